@@ -1,0 +1,28 @@
+"""What can go wrong, in words meant for the user."""
+
+import difflib
+import logging
+from collections.abc import Iterable
+
+log = logging.getLogger("subdiffx")
+
+
+class CaseError(ValueError):
+    """The input is at fault. Under MPI, every rank raises it together."""
+
+
+class RunError(RuntimeError):
+    """A valid case could not be run to its end. Under MPI, every rank raises it together."""
+
+
+def suggest(name: str, valid: Iterable[str]) -> str:
+    """A sentence that offers the valid name nearest to `name`, or lists them all."""
+    names = list(valid)
+    by_lower = {candidate.lower(): candidate for candidate in names}
+    if name.lower() in by_lower:
+        return f"Did you mean '{by_lower[name.lower()]}'? Letter case matters."
+    if close := difflib.get_close_matches(name.lower(), by_lower, n=1):
+        return f"Did you mean '{by_lower[close[0]]}'?"
+    if not names:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(names[:20])}{', …' if len(names) > 20 else ''}."
