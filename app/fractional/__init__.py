@@ -1,0 +1,1 @@
+"""Weights, corrections, tableaux and exponential sums: mathematics with no mesh."""

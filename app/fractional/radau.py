@@ -1,0 +1,42 @@
+"""Convolution quadrature on variable steps from the Radau IIA collocation method.
+
+With ∂^α u = (sin πα / π) ∫ s^(α−1) yₛ ds and yₛ′ = −s yₛ + u′, every yₛ takes a Radau step. For the
+stage increments D = U − uₙ, the step's own part of the integral is exactly (τA)^−α D, and the past
+adds Σ w (I + sτA)⁻¹ 1 yₛ.
+"""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+
+def lagrange(nodes: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """The matrix that takes values at `nodes` to their interpolating polynomial at `x`."""
+    basis = np.ones((len(x), len(nodes)))
+    for j, node in enumerate(nodes):
+        for other in np.delete(nodes, j):
+            basis[:, j] *= (x - other) / (node - other)
+    return basis
+
+
+class Radau:
+    """The method of order 2·stages − 1; its last stage is the end of the step."""
+
+    def __init__(self, stages: int) -> None:
+        self.stages = stages
+        self.c = (1 + legendre.legroots([0] * (stages - 1) + [-1, 1]).real) / 2
+        self.c[-1] = 1.0
+        x, w = legendre.leggauss(stages)
+        self.a = np.array([c * w / 2 @ lagrange(self.c, c * (x + 1) / 2) for c in self.c])
+
+    def current(self, alpha: float, tau: float) -> np.ndarray:
+        """(τA)^−α."""
+        eigenvalues, vectors = np.linalg.eig(self.a)
+        return ((vectors * (tau * eigenvalues) ** -alpha) @ np.linalg.inv(vectors)).real
+
+    def filters(self, rates: np.ndarray, tau: float) -> tuple[np.ndarray, np.ndarray]:
+        """How each yₛ enters the stages, and how D enters its next value; both (rates, stages).
+
+        The step takes y to `decay[:, -1] * y + gain @ D`.
+        """
+        resolvent = np.linalg.inv(np.eye(self.stages) + tau * rates[:, None, None] * self.a)
+        return resolvent.sum(axis=2), resolvent[:, -1, :]

@@ -1,0 +1,63 @@
+"""The past as one vector for each rate of an exponential sum, for steps of any length."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from app.fractional.exponentials import Rates
+from app.fractional.radau import Radau
+from app.history.plan import Plan, Shelf, fit
+from app.history.store import Store, accumulate
+
+
+def plan_modes(alphas: Sequence[float], rates: Rates, stages: int, budget: int) -> Plan:
+    stored = len(rates.values) if min(alphas) < 1 else 0
+    return fit("compressed", stored, stages * len(alphas), 1, 1, budget)
+
+
+class ModalHistory:
+    """The filtered pasts yₛ of Radau's convolution quadrature."""
+
+    def __init__(self, alphas: Sequence[float], rates: Rates, radau: Radau, shelf: Shelf) -> None:
+        kept = shelf.plan.stored  # none when every α is 1
+        self._rates, self._radau = rates, radau
+        self._s = rates.values[:kept]
+        self._weights = np.array([rates.weights(alpha)[:kept] for alpha in alphas])
+        self._modes = shelf.store(kept)
+        self._sums = np.zeros((len(alphas) * radau.stages, shelf.size))
+
+    def sums(self, tau: float, pending: tuple[float, np.ndarray] | None = None) -> np.ndarray:
+        """The past's part of a step of length τ: (terms, stages, size), valid until the next call.
+
+        `pending` is the length and the increments of a step before it that is not pushed yet.
+        """
+        decay, _ = self._radau.filters(self._s, tau)
+        weights = np.vstack(self._weights[:, None, :] * decay.T)
+        self._sums[:] = 0
+        if pending:
+            decay, gain = self._radau.filters(self._s, pending[0])
+            accumulate(self._sums, weights @ gain, pending[1])
+            weights = weights * decay[:, -1]
+        self._modes.accumulate(self._sums, weights)
+        return self._sums.reshape(len(self._weights), self._radau.stages, self._modes.size)
+
+    def push(self, tau: float, increments: np.ndarray) -> None:
+        decay, gain = self._radau.filters(self._s, tau)
+        self._modes.advance(decay[:, -1] - 1, gain, increments)
+
+    def vectors(self) -> Iterator[np.ndarray]:
+        return self._modes.each(range(self._modes.rows))
+
+    def restore(self, vectors: Iterator[np.ndarray], rates: Rates) -> None:
+        if self._modes.rows:
+            restore_modes(self._modes, self._rates, vectors, rates)
+
+
+def restore_modes(modes: Store, rates: Rates, saved: Iterator[np.ndarray], old: Rates) -> None:
+    """Fill `modes` from those of a run whose horizon may have been shorter."""
+    total = np.empty((1, modes.size))
+    for column, vector in zip(rates.transfer(old).T, saved):
+        for row in np.flatnonzero(column):
+            modes.read(row, total)
+            total += column[row] * vector
+            modes.write(row, total)

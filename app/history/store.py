@@ -1,0 +1,97 @@
+"""A rank's share of many vectors, as the rows of a matrix in memory or in an HDF5 file."""
+
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+
+import h5py
+import numpy as np
+
+# Products go by tiles of this many columns, so their temporaries are small and stay in cache.
+TILE = 2048
+
+
+def accumulate(out: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> None:
+    """out += weights @ rows."""
+    for start in range(0, out.shape[1], TILE):
+        columns = slice(start, start + TILE)
+        out[:, columns] += weights @ rows[:, columns]
+
+
+class Store:
+    """Rows in memory, all zero at first."""
+
+    def __init__(self, rows: int, size: int) -> None:
+        self.rows, self.size = rows, size
+        self._data = np.zeros((rows, size))
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        out[:] = self._data[start : start + len(out)]
+
+    def write(self, start: int, rows: np.ndarray) -> None:
+        self._data[start : start + len(rows)] = rows
+
+    def slabs(self, stop: int, *, changing: bool = False) -> Iterator[tuple[slice, np.ndarray]]:
+        """Rows 0 … stop − 1, as many at a time as there is room for."""
+        yield slice(0, stop), self._data[:stop]
+
+    def each(self, rows: Iterable[int]) -> Iterator[np.ndarray]:
+        """The given rows, one at a time, each valid until the next."""
+        vector = np.empty((1, self.size))
+        for row in rows:
+            self.read(row, vector)
+            yield vector[0]
+
+    def accumulate(self, out: np.ndarray, weights: np.ndarray) -> None:
+        """out += weights @ (the leading rows)."""
+        for rows, slab in self.slabs(weights.shape[1]):
+            accumulate(out, weights[:, rows], slab)
+
+    def advance(self, change: np.ndarray, gain: np.ndarray, new: np.ndarray) -> None:
+        """rows += change · rows + gain @ new. A change near 0 has digits that 1 + change lacks."""
+        for rows, slab in self.slabs(self.rows, changing=True):
+            for start in range(0, slab.shape[1], TILE):
+                tile = slab[:, start : start + TILE]
+                update = gain[rows] @ new[:, start : start + TILE]
+                update += change[rows, None] * tile
+                tile += update
+
+    def close(self) -> None:
+        self._data = np.empty((0, 0))
+
+
+class DiskStore(Store):
+    """Rows in a scratch file, read through `buffer`, which several stores may share."""
+
+    def __init__(self, rows: int, buffer: np.ndarray, directory: Path) -> None:
+        self.rows, self.size = rows, buffer.shape[1]
+        self._buffer = buffer
+        with ExitStack() as stack:
+            # The file has no name, so the system reclaims it even after kill -9.
+            scratch = stack.enter_context(tempfile.TemporaryFile(dir=directory, buffering=0))
+            if hasattr(os, "posix_fallocate"):  # a full disk shows now, not hours from now
+                os.posix_fallocate(scratch.fileno(), 0, 8 * rows * self.size + 8192)
+            file = stack.enter_context(h5py.File(scratch, "w"))
+            self._dataset = file.create_dataset("rows", (rows, self.size), "f8")
+            self._stack = stack.pop_all()
+
+    def read(self, start: int, out: np.ndarray) -> None:
+        if out.size:
+            self._dataset.read_direct(out, np.s_[start : start + len(out)])
+
+    def write(self, start: int, rows: np.ndarray) -> None:
+        if rows.size:
+            self._dataset.write_direct(rows, dest_sel=np.s_[start : start + len(rows)])
+
+    def slabs(self, stop: int, *, changing: bool = False) -> Iterator[tuple[slice, np.ndarray]]:
+        for start in range(0, stop, len(self._buffer)):
+            slab = self._buffer[: stop - start]
+            self.read(start, slab)
+            yield slice(start, start + len(slab)), slab
+            if changing:
+                self.write(start, slab)
+
+    def close(self) -> None:
+        self._stack.close()
