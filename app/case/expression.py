@@ -1,0 +1,185 @@
+"""What an expression means: its names, its structure and its values."""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from app.case.syntax import COMPARISONS, Node, parse
+from app.errors import CaseError, suggest
+
+COORDINATES = ("x", "y", "z")
+DERIVATIVES = ("dx", "dy", "dz")
+JUMPS = (*COMPARISONS, "and", "or", "not", "where", "sign", "floor", "ceil", "mod")
+KINKS = ("abs", "min", "max")
+# The form compiler has no counterpart, so their arguments must be uniform in space.
+UNIFORM_ONLY = ("gamma", "mittag_leffler", "floor", "ceil", "mod")
+
+
+def _special(name: str) -> Callable[..., Any]:
+    def function(x: Any) -> Any:
+        import scipy.special  # slow to load, and seldom needed
+
+        return getattr(scipy.special, name)(x)
+
+    return function
+
+
+def _mittag_leffler(alpha: Any, *rest: Any) -> Any:
+    from pymittagleffler import mittag_leffler
+
+    def scalar(a: float, b: float, z: float) -> float:
+        defined = a > 0 and np.isfinite([a, b, z]).all()
+        value = mittag_leffler(complex(z), float(a), float(b)) if defined else None
+        return np.nan if value is None else value.real
+
+    return np.vectorize(scalar, otypes=[float])(alpha, rest[0] if rest[1:] else 1.0, rest[-1])
+
+
+def _truth(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *args: function(*args) * 1.0
+
+
+_OPERATORS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "*": np.multiply,
+    "/": np.divide,
+    "^": np.power,
+    "neg": np.negative,
+    "<": _truth(np.less),
+    "<=": _truth(np.less_equal),
+    ">": _truth(np.greater),
+    ">=": _truth(np.greater_equal),
+    "==": _truth(np.equal),
+    "!=": _truth(np.not_equal),
+    "and": _truth(np.logical_and),
+    "or": _truth(np.logical_or),
+    "not": _truth(np.logical_not),
+}
+_PLAIN = "sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10 sqrt abs sign floor ceil mod"
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in _PLAIN.split()},
+    **{name: _special(name) for name in ("erf", "erfc", "gamma", "j0", "j1")},
+    "ln": np.log,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
+    "mittag_leffler": _mittag_leffler,
+}
+_ARGUMENTS = {name: (2,) for name in ("atan2", "min", "max", "mod")} | {
+    "where": (3,),
+    "mittag_leffler": (2, 3),
+}
+
+
+def evaluate(node: Node, values: Mapping[str, Any]) -> Any:
+    """The value, elementwise. What is undefined is NaN or infinite, with no warning."""
+
+    def value(node: Node) -> Any:
+        if node.op == "name":
+            return values[node.name]
+        if not node.args:
+            return np.float64(node.value)
+        return (_OPERATORS.get(node.op) or FUNCTIONS[node.op])(*map(value, node.args))
+
+    with np.errstate(all="ignore"):
+        return value(node)
+
+
+def names(node: Node) -> frozenset[str]:
+    return frozenset(leaf.name for leaf in node.walk() if leaf.op == "name")
+
+
+def is_affine(node: Node, variables: Collection[str]) -> bool:
+    """Whether the node is, by its structure, a + Σ b·variable."""
+    uses = [not names(arg).isdisjoint(variables) for arg in node.args]
+    if not any(uses):
+        return True
+    linear = (
+        node.op in ("+", "neg")
+        or (node.op == "*" and not all(uses))
+        or (node.op == "/" and not uses[1])
+        or (node.op == "where" and not uses[0])
+    )
+    return linear and all(is_affine(arg, variables) for arg in node.args)
+
+
+@dataclass(frozen=True)
+class Expression:
+    """A tree in which only coordinates, t and fields are left as names.
+
+    Its "number" leaves were written out; its "constant" leaves were computed from parameters,
+    and nothing may take its shape from their values.
+    """
+
+    source: str | float = field(compare=False)
+    tree: Node
+
+    @classmethod
+    def parse(
+        cls, source: str | float, constants: Mapping[str, float], variables: Collection[str]
+    ) -> "Expression":
+        tree = parse(source) if isinstance(source, str) else Node("number", value=float(source))
+        bound = _bind(tree, {"pi": np.pi, "π": np.pi, **constants}, variables)
+        if not all(np.isfinite(node.value) for node in bound.walk()):
+            raise CaseError("a constant in it is infinite or undefined.")
+        return cls(source, bound)
+
+    def __call__(self, values: Mapping[str, Any]) -> Any:
+        return evaluate(self.tree, values)
+
+    @cached_property
+    def names(self) -> frozenset[str]:
+        return names(self.tree)
+
+    @property
+    def is_zero(self) -> bool:
+        return self.tree == Node("number")
+
+    def uses(self, ops: Collection[str]) -> bool:
+        return any(node.op in ops for node in self.tree.walk())
+
+
+def _bind(node: Node, constants: Mapping[str, float], variables: Collection[str]) -> Node:
+    """Check the names and the calls, and fold what is constant."""
+    if node.op == "number" or (node.op == "name" and node.name in variables):
+        return node
+    if node.op == "name":
+        if node.name not in constants:
+            raise CaseError(f"unknown name '{node.name}'. {_advice(node, constants, variables)}")
+        return Node("constant", value=constants[node.name])
+    op = node.name if node.op == "call" else node.op
+    args = tuple(_bind(arg, constants, variables) for arg in node.args)
+    if node.op == "call":
+        _check_call(op, args, [*constants, *variables])
+    if any(arg.op not in ("number", "constant") for arg in args):
+        return Node(op, args)
+    written = all(arg.op == "number" for arg in args)
+    return Node("number" if written else "constant", value=float(evaluate(Node(op, args), {})))
+
+
+def _advice(node: Node, constants: Mapping[str, float], variables: Collection[str]) -> str:
+    if node.name in FUNCTIONS:
+        return f"Write {node.name}(…), or define it under [parameters]."
+    if node.name == "e":
+        return "Write exp(…)."
+    if node.name == "alpha":
+        return "It stands for the order only where there is just one; define it under [parameters]."
+    return suggest(node.name, [*variables, *constants])
+
+
+def _check_call(name: str, args: tuple[Node, ...], known: list[str]) -> None:
+    if name not in FUNCTIONS and name not in DERIVATIVES:
+        advice = f"Write '{name}*(…)'." if name in known else suggest(name, FUNCTIONS)
+        raise CaseError(f"unknown function '{name}'. {advice}")
+    counts = _ARGUMENTS.get(name, (1,))
+    if len(args) not in counts:
+        comma = " A decimal point is '.', not ','." if len(args) > max(counts) else ""
+        wanted = " or ".join(map(str, counts))
+        raise CaseError(f"{name} takes {wanted} argument(s), not {len(args)}.{comma}")
+    if name in UNIFORM_ONLY and any(names(arg) - {"t"} for arg in args):
+        raise CaseError(f"the arguments of {name} may use only t and the parameters.")
+    if name in DERIVATIVES and (args[0].op != "name" or args[0].name in (*COORDINATES, "t")):
+        raise CaseError(f"the argument of {name} must be a field's name.")

@@ -1,0 +1,137 @@
+"""From a file, an example's name or a dictionary to a case."""
+
+import copy
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from app.case.spec import Spec, validate
+from app.case.text import decode, parse_toml, split_key
+from app.errors import CaseError, suggest
+
+EXAMPLES = Path(__file__).parent.parent / "examples"
+MAX_BYTES = 10**7
+
+# Setting the key on the left withdraws the alternatives on the right from the same table.
+_REPLACES = {
+    ("time", "steps"): ["tolerance"],
+    ("time", "tolerance"): ["steps", "scheme", "corrected"],
+    ("output", "frames"): ["times"],
+    ("output", "spacing"): ["times", "first"],
+    ("output", "times"): ["frames", "spacing", "first"],
+    ("mesh", "file"): ["shape", "cells", "lower", "upper"],
+    ("mesh", "shape"): ["file"],
+    ("field", "alpha"): ["terms"],
+    ("field", "terms"): ["alpha"],
+    ("field", "value"): ["influx"],
+    ("field", "influx"): ["value"],
+}
+
+
+class Case:
+    """A valid problem, which never changes. Make one with `load`."""
+
+    def __init__(self, data: Mapping[str, Any], name: str) -> None:
+        self._data = data
+        self._spec: Spec = validate(data)
+        self.name = name
+
+    def replace(self, settings: Mapping[str, Any]) -> "Case":
+        """A new case with these dotted keys set, as `--set` does."""
+        return Case(_with_settings(self._data, settings), self.name)
+
+    def to_toml(self) -> str:
+        """The case file, with its defaults filled in."""
+        return tomli_w.dumps(self._spec.as_data())
+
+    def __repr__(self) -> str:
+        return f"<Case {self.name}>"
+
+
+def spec_of(case: Case) -> Spec:
+    return case._spec
+
+
+def load(
+    source: str | os.PathLike[str] | Mapping[str, Any] = "paper",
+    settings: Mapping[str, Any] | None = None,
+) -> Case:
+    """The case in a TOML file, a built-in example or a dictionary, with dotted keys overridden."""
+    if isinstance(source, Mapping):
+        data, name = _anchored(_copy(source), Path.cwd()), "case"
+    else:
+        path = _locate(os.fspath(source))
+        try:
+            if path.stat().st_size > MAX_BYTES:
+                raise CaseError(f"too large for a case file, at over {MAX_BYTES:,} bytes.")
+            data, name = _anchored(parse_toml(decode(path.read_bytes())), path.parent), path.stem
+        except OSError as error:
+            raise CaseError(f"Cannot read {path}: {error.strerror}.") from None
+        except CaseError as error:
+            raise CaseError(f"{path}: {error}") from None
+    return Case(_with_settings(data, settings or {}), name)
+
+
+def examples() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(EXAMPLES.glob("*.toml"))}
+
+
+def _locate(source: str) -> Path:
+    path = Path(source).expanduser()
+    if source in examples() and not os.path.isfile(path):  # noqa: PTH113 (never raises)
+        return examples()[source]
+    if not os.path.exists(path):  # noqa: PTH110
+        nearby = [str(other) for other in path.parent.glob("*.toml")]
+        advice = suggest(source, [*examples(), *nearby])
+        raise CaseError(f"There is no case file or example called '{source}'. {advice}")
+    return path
+
+
+def _copy(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _copy(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copy(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else copy.copy(value)
+
+
+def _anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make the paths absolute, so that the case means the same from any folder."""
+    for table, key in (("mesh", "file"), ("history", "directory")):
+        values = data.get(table)
+        if not isinstance(values, dict) or not isinstance(text := values.get(key), str):
+            continue
+        if not text.isprintable() or text[1:3] in (":\\", ":/"):
+            raise CaseError(
+                f"{table}.{key}: {text!r} looks like a Windows path. Write it with /, relative "
+                "to the case file."
+            )
+        path = folder.absolute() / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
+        shipped = EXAMPLES / text
+        if not os.path.exists(path) and os.path.isfile(shipped):  # noqa: PTH110, PTH113
+            path = shipped  # so that a printed example runs from any folder
+        values[key] = str(path)
+    return data
+
+
+def _with_settings(original: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
+    data = _copy(original)
+    paths = {tuple(split_key(key)): value for key, value in settings.items()}
+    for path, value in paths.items():
+        table: Any = data
+        for depth, part in enumerate(path):
+            slot: Any = part
+            if isinstance(table, list) and part.isdecimal() and int(part) < len(table):
+                slot = int(part)
+            elif not isinstance(table, dict):
+                raise CaseError(f"{'.'.join(path)}: {'.'.join(path[:depth])} has no '{part}'.")
+            if depth < len(path) - 1:
+                table = table[slot] if isinstance(table, list) else table.setdefault(slot, {})
+        table[slot] = _copy(value)
+        for other in _REPLACES.get((path[0], path[-1]), ()):
+            if (*path[:-1], other) not in paths:
+                table.pop(other, None)
+    return _anchored(data, Path.cwd())

@@ -1,0 +1,242 @@
+"""The tables of a case file: their keys, their defaults and the rules within each."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Annotated, Any, Self
+
+import pydantic
+from pydantic import BeforeValidator, StrictBool, StrictStr, ValidationInfo, model_validator
+
+from app.case.expression import Expression
+from app.case.values import (
+    WRITTEN,
+    Bytes,
+    Coefficient,
+    Count,
+    Number,
+    Observed,
+    Order,
+    Positive,
+    Whole,
+    coefficient,
+    listed,
+    one_of,
+    within,
+)
+from app.errors import CaseError
+
+SHAPES = ("interval", "rectangle", "box")
+SCHEMES = (*(f"bdf{k}" for k in range(1, 7)), "radau")
+MEASURES = ("value", "integral", "average", "min", "max", "outflux")
+
+ONE = Expression.parse(1.0, {}, ())
+Point = Annotated[tuple[Number, ...], BeforeValidator(listed)]
+
+
+class Table(pydantic.BaseModel):
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+
+    def _given(self, *keys: str) -> list[str]:
+        return [key for key in keys if getattr(self, key) is not None]
+
+    def _exactly_one(self, *keys: str) -> None:
+        if len(given := self._given(*keys)) != 1:
+            problem = f"not {' and '.join(given)} together" if given else "none is given"
+            raise CaseError(f"give one of {', '.join(keys)}; {problem}.")
+
+    def _default(self, **values: Any) -> Self:
+        """A copy with these values where none was given."""
+        return self.model_copy(update={k: v for k, v in values.items() if not self._given(k)})
+
+
+def default(value: Any) -> Any:
+    """A default that is read like a value from the file."""
+    return pydantic.Field(default=value, validate_default=True)
+
+
+class Mesh(Table):
+    shape: Annotated[str, one_of(*SHAPES)] | None = None
+    cells: Annotated[tuple[Count, ...], BeforeValidator(listed)] | None = None
+    lower: Point | None = None
+    upper: Point | None = None
+    file: StrictStr | None = None
+    refine: Annotated[Whole, within(lambda n: 0 <= n <= 30, "from 0 to 30")] = 0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exactly_one("shape", "file")
+        if self.shape is None:
+            if extra := self._given("cells", "lower", "upper"):
+                raise CaseError(f"{extra[0]} goes with shape, not with file.")
+            return self
+        dim = SHAPES.index(self.shape) + 1
+        if self.cells is None:
+            raise CaseError(f"cells is missing, such as cells = {[20] * dim}.")
+        cells = self.cells * dim if len(self.cells) == 1 else self.cells
+        mesh = self.model_copy(update={"cells": cells})
+        mesh = mesh._default(lower=(0.0,) * dim, upper=(1.0,) * dim)
+        for key in ("cells", "lower", "upper"):
+            if (count := len(getattr(mesh, key))) != dim:
+                raise CaseError(f'{key} needs {dim} number(s) for "{self.shape}", not {count}.')
+        if any(low >= high for low, high in zip(mesh.lower or (), mesh.upper or ())):
+            raise CaseError("upper must exceed lower in every direction.")
+        return mesh
+
+
+class Space(Table):
+    degree: Annotated[Whole, within(lambda p: p in (1, 2), "1 or 2")] = 1
+    mass: Annotated[str, one_of("consistent", "lumped")] = "consistent"
+
+    @model_validator(mode="after")
+    def _lumpable(self) -> Self:
+        if self.mass == "lumped" and self.degree > 1:
+            raise CaseError('mass = "lumped" needs degree = 1: higher degrees lump to zero masses.')
+        return self
+
+
+class Term(Table):
+    """weight · ∂^alpha u"""
+
+    alpha: Order
+    weight: Annotated[Any, coefficient("x"), WRITTEN] = default(1)
+
+
+class Boundary(Table):
+    value: Annotated[Any, coefficient("xt", regions=False), WRITTEN] | None = None
+    influx: Annotated[Any, coefficient("xtu"), WRITTEN] | None = None
+
+    @model_validator(mode="after")
+    def _one_condition(self) -> Self:
+        self._exactly_one("value", "influx")
+        return self
+
+
+class Field(Table):
+    """Σ weight · ∂^alpha u + velocity · ∇u − ∇·(diffusion ∇u) = reaction + source"""
+
+    alpha: Order | None = None
+    terms: Annotated[tuple[Term, ...], within(bool, "a list of at least one term")] | None = None
+    diffusion: Annotated[Any, coefficient("xtu", rank=2), WRITTEN]
+    velocity: Annotated[Any, coefficient("xtu", rank=1), WRITTEN] = default(0)
+    reaction: Annotated[Any, coefficient("xtu"), WRITTEN] = default(0)
+    source: Annotated[Any, coefficient("xt"), WRITTEN] = default(0)
+    initial: Annotated[Any, coefficient("xt"), WRITTEN] = default(0)
+    projection: Annotated[str, one_of("auto", "ritz", "l2", "interpolate")] = "auto"
+    boundary: dict[str, Boundary] = {}
+
+    @model_validator(mode="before")
+    @classmethod
+    def _own_orders(cls, data: Any, info: ValidationInfo) -> Any:
+        assert info.context is not None
+        info.context.orders.clear()
+        return data
+
+    @model_validator(mode="after")
+    def _has_memory(self) -> Self:
+        self._exactly_one("alpha", "terms")
+        return self
+
+    @property
+    def time_terms(self) -> tuple[Term, ...]:
+        return self.terms or (Term.model_construct(alpha=self.alpha, weight=ONE),)
+
+    @property
+    def alphas(self) -> list[float]:
+        return [term.alpha for term in self.time_terms]
+
+    def coefficients(self) -> Iterator[tuple[str, Coefficient]]:
+        """Each with its key."""
+        for key in ("diffusion", "velocity", "reaction", "source", "initial"):
+            yield key, getattr(self, key)
+        for i, term in enumerate(self.terms or ()):
+            yield f"terms[{i}].weight", term.weight
+        for part, condition in self.boundary.items():
+            key = "value" if condition.influx is None else "influx"
+            yield f"boundary.{part}.{key}", getattr(condition, key)
+
+
+class Time(Table):
+    end: Annotated[Positive, within(lambda t: 1e-100 < t < 1e100, "from 1e-100 to 1e100")]
+    steps: Count | None = None
+    tolerance: (
+        Annotated[Number, within(lambda x: 1e-12 <= x <= 0.1, "from 1e-12 to 0.1")] | None
+    ) = None
+    scheme: Annotated[str, one_of(*SCHEMES)] | None = None
+    corrected: StrictBool = True
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        self._exactly_one("steps", "tolerance")
+        time = self._default(scheme="bdf3" if self.steps else "radau")
+        if time.order and self.tolerance:
+            raise CaseError(f'tolerance needs scheme = "radau"; "{time.scheme}" takes steps.')
+        if not time.order and not self.corrected:
+            raise CaseError('corrected = false is for the BDF schemes; "radau" has no correction.')
+        return time
+
+    @property
+    def order(self) -> int:
+        """k of BDFk, or 0 for Radau."""
+        return int(self.scheme[3]) if self.scheme and self.scheme != "radau" else 0
+
+
+class History(Table):
+    method: Annotated[str, one_of("auto", "full", "compressed")] = "auto"
+    memory: Bytes | None = None
+    directory: StrictStr | None = None
+
+
+def _petsc_value(value: Any) -> Any:
+    if not isinstance(value, str | int | float):
+        raise CaseError(f"expected a string, a number, true or false, not {value!r}.")
+    return value
+
+
+class Solver(Table):
+    petsc: dict[str, Annotated[Any, BeforeValidator(_petsc_value)]] = {}
+
+
+class Output(Table):
+    frames: Annotated[Whole, within(lambda n: 1 <= n <= 1e6, "from 1 to 1e6")] | None = None
+    times: Point | None = None
+    spacing: Annotated[str, one_of("linear", "log")] | None = None
+    first: Positive | None = None
+    checkpoint_seconds: Annotated[Number, within(lambda s: s >= 0, "0 or more")] = 600.0
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.first and self.spacing != "log":
+            raise CaseError('first goes with spacing = "log".')
+        if self.times is None:
+            return self._default(frames=50, spacing="linear")
+        if extra := self._given("frames", "spacing"):
+            raise CaseError(f"give times or {extra[0]}, not both.")
+        if not self.times or self.times[0] < 0 or any(a >= b for a, b in pairwise(self.times)):
+            raise CaseError("times must be a list of increasing times, none below 0.")
+        return self
+
+
+class Observable(Table):
+    value: Observed | None = None
+    integral: Observed | None = None
+    average: Observed | None = None
+    min: Observed | None = None
+    max: Observed | None = None
+    outflux: StrictStr | None = None
+    at: Point | None = None
+    over: Annotated[StrictStr, BeforeValidator(lambda g: str(g) if type(g) is int else g)] | None = (
+        None
+    )
+
+    @model_validator(mode="after")
+    def _well_formed(self) -> Self:
+        self._exactly_one(*MEASURES)
+        if (self.kind == "value") != (self.at is not None):
+            raise CaseError("value and at go together, as in { value = \"u\", at = [0.5, 0.5] }.")
+        if self.kind == "value" and self.over is not None:
+            raise CaseError("a value at a point cannot take over.")
+        return self
+
+    @property
+    def kind(self) -> str:
+        return self._given(*MEASURES)[0]
