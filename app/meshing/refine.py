@@ -37,7 +37,7 @@ def refine(mesh: MeshData) -> MeshData:
     else:
         patterns, choice = subcells(cell_type)[None], np.zeros(len(parents), dtype=np.int64)
     children, vertices = patterns.shape[1:]
-    cells = np.empty((len(parents), children, vertices), dtype=np.int64)
+    cells: Indices = np.empty((len(parents), children, vertices), dtype=np.int64)
     for index, pattern in enumerate(patterns):
         cells[choice == index] = parents[choice == index][:, pattern]
     cells = cells.reshape(-1, vertices)

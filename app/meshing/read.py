@@ -1,0 +1,73 @@
+"""Read a user's mesh file, whatever its format."""
+
+from pathlib import Path
+
+import numpy as np
+
+from app.errors import CaseError
+from app.meshing.clean import clean
+from app.meshing.data import MeshData
+from app.meshing.gmsh import read_gmsh
+from app.meshing.raw import RawMesh, Unusable, damaged
+
+_GEOMETRIES = (".geo", ".geo_unrolled", ".step", ".stp", ".iges", ".igs", ".brep")
+
+
+def read_mesh(path: Path) -> MeshData:
+    """The cleaned and checked mesh in `path`. Raises CaseError if it cannot be used."""
+    from app.meshing.checks import check
+
+    try:
+        with np.errstate(all="ignore"):
+            mesh = clean(_read(path), path)
+            check(mesh, path)
+    except Unusable as error:
+        raise CaseError(f"The mesh file {path} {error}") from error
+    except OSError as error:
+        raise CaseError(
+            f"The mesh file {path} cannot be read: {error.strerror or error}. "
+            "Check its path and its permissions."
+        ) from error
+    except MemoryError as error:
+        raise CaseError(
+            f"The mesh file {path} does not fit in memory, or is damaged. Use a coarser mesh."
+        ) from error
+    except Exception as error:
+        # A damaged file can break a parser in more ways than can be listed.
+        cause = f"{type(error).__name__}: {str(error)[:200]}"
+        raise CaseError(f"The mesh file {path} {damaged(cause)}") from error
+    return mesh
+
+
+def _read(path: Path) -> RawMesh:
+    suffix = path.suffix.lower()
+    if not path.exists():
+        raise Unusable("does not exist. Check its path, which is relative to the case file.")
+    if not path.is_file():
+        raise Unusable("is a folder or a device. Name the mesh file itself.")
+    if suffix in _GEOMETRIES:
+        raise Unusable(
+            f"is a geometry, not a mesh. Run 'gmsh -3 {path.name}' (or -2 for a surface), and use "
+            "the .msh file that this writes."
+        )
+    if suffix in (".h5", ".hdf5"):
+        raise Unusable("holds only arrays. Name the .xdmf file that describes them.")
+    with path.open("rb") as file:
+        start = file.read(4096).removeprefix(b"\xef\xbb\xbf").lstrip()
+    if not start and path.stat().st_size <= 4096:
+        raise Unusable("is empty. Copy or export it again.")
+    if start.startswith(b"version https://git-lfs"):
+        raise Unusable("is only a Git LFS pointer. Fetch the mesh with 'git lfs pull'.")
+    if start.startswith(b"$NOD"):
+        raise Unusable("is in Gmsh's format 1. Save it as version 4.1 or 2.2.")
+    if start.startswith((b"$MeshFormat", b"$Comments")):
+        return read_gmsh(path)
+
+    # Imported here, since h5py and meshio are slow to load.
+    if suffix in (".xdmf", ".xmf"):
+        from app.meshing.xdmf import read_xdmf
+
+        return read_xdmf(path)
+    from app.meshing.other_formats import read_other
+
+    return read_other(path)
