@@ -1,0 +1,105 @@
+"""Running a case from Python. Under MPI every rank calls, and every rank gets the whole result."""
+
+import os
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from app import environment
+from app.case.loading import Case
+from app.errors import CaseError
+from app.output.results import Result, read
+
+if TYPE_CHECKING:
+    from app.simulation import Simulation
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """The state after a step. Its arrays are the caller's to keep."""
+
+    index: int
+    time: float
+    points: np.ndarray = field(repr=False)  # (nodes, dimension of space)
+    fields: Mapping[str, np.ndarray] = field(repr=False)  # each (nodes,)
+    observables: Mapping[str, float]
+
+
+def run(
+    case: Case,
+    *,
+    output: str | os.PathLike[str] | None = None,
+    overwrite: bool = False,
+    comm: Any = None,
+) -> Result:
+    """Solve the case in memory or, with `output`, into a folder as the command does."""
+    if output is not None:
+        with _guarded(case, comm) as comm:
+            from app import runs
+
+            with runs.start(case, comm, Path(output), overwrite=overwrite) as (_, recording, _):
+                recording.run(report=lambda _: None, stop=lambda: 0)
+        return read(output)
+    with _started(case, comm) as simulation:
+        from app.output.frames import drawable
+        from app.recording import summarise
+
+        layout, names = simulation.layout, list(simulation.spec.field)
+        rows, times = [], []
+        states = np.empty((len(names), simulation.frames_left + 1, layout.total))
+        for record in simulation.records():
+            rows.append([record.step.time, *record.observables.values()])
+            for t, state in record.frames:
+                states[:, len(times)] = simulation.comm.bcast(layout.gather(state)).T
+                times.append(t)
+        points, cells = simulation.comm.bcast((layout.points, layout.cells))
+        return Result(
+            points=points,
+            cells=drawable(layout.cell_type, points, cells),
+            cell_type=layout.cell_type,
+            times=np.array(times),
+            fields=dict(zip(names, states)),
+            observables=dict(zip(["t", *simulation.spec.observe], np.array(rows).T)),
+            summary=summarise(simulation, "finished", {}),
+        )
+
+
+def steps(case: Case, *, comm: Any = None) -> Iterator[Step]:
+    """The state at t = 0 and after each step, computed as it is asked for."""
+    with _started(case, comm) as simulation:
+        layout, names = simulation.layout, simulation.spec.field
+        points = simulation.comm.bcast(layout.points)
+        for record in simulation.records():
+            step = record.step
+            fields = dict(zip(names, simulation.comm.bcast(layout.gather(step.state)).T))
+            yield Step(step.index, step.time, points, fields, record.observables)
+
+
+@contextmanager
+def _guarded(case: Case, comm: Any) -> Iterator[Any]:
+    if not isinstance(case, Case):
+        raise CaseError(f"Expected a Case, not {type(case).__name__}. Make one with app.load.")
+    world = environment.load_solver()
+    try:
+        yield world if comm is None else comm
+    except BaseException as error:
+        if world.size > 1 and not environment.is_shared(error):
+            from mpi4py.run import set_abort_status
+
+            set_abort_status(1)  # on exit, end the ranks that wait for this one
+        raise
+
+
+@contextmanager
+def _started(case: Case, comm: Any) -> Iterator["Simulation"]:
+    with _guarded(case, comm) as comm:
+        from app.simulation import Simulation
+
+        with Simulation(case, comm) as simulation:
+            simulation.start(Path(tempfile.gettempdir()))
+            yield simulation

@@ -1,0 +1,1 @@
+"""Consumers of steps, and readers of what they stored."""

@@ -1,0 +1,62 @@
+"""The names in a run's folder, and how a file is replaced so that a kill leaves it whole."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from app.errors import CaseError
+
+FORMAT = 1
+
+CASE = "case.toml"
+SUMMARY = "summary.json"
+TABLE = "observables.csv"
+INDEX = "solution.xdmf"
+FRAMES = "solution.h5"
+CHECKPOINTS = "checkpoint"
+PICTURES = ("observables.png", "fields.png", "fields.gif")
+
+
+def check_format(found: object, path: Path) -> None:
+    if found != FORMAT:
+        raise CaseError(
+            f"{path} has format {found}, and this subdiffx reads format {FORMAT}. Use the "
+            "version that wrote it, or a later one."
+        )
+
+
+@contextmanager
+def replacing(path: Path, *, durable: bool = True) -> Iterator[Path]:
+    """A path to write, which then takes the place of `path` in one move."""
+    draft = path.with_name(f".{path.name}.part")
+    try:
+        yield draft
+        if durable:
+            sync(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str, *, durable: bool = True) -> None:
+    with naming(path), replacing(path, durable=durable) as draft:
+        draft.write_text(text, encoding="utf-8")
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[None]:
+    """Make a failed write say which file it was."""
+    try:
+        yield
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error)
+        raise OSError(error.errno, reason, str(path)) from None

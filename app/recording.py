@@ -1,0 +1,161 @@
+"""A simulation's steps, written to its folder until it ends, fails or is told to stop."""
+
+import json
+import resource
+import sys
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+from app import environment
+from app.errors import RunError
+from app.output import files
+from app.output.checkpoints import Checkpoint, Checkpoints
+from app.output.folder import HEADER
+from app.output.frames import FrameWriter
+from app.output.stored_mesh import store_mesh
+from app.output.table import TableWriter
+from app.simulation import Record, Simulation
+from app.space.parallel import largest, on_root, storage_error
+
+
+def summarise(simulation: Simulation, status: str, earlier: dict[str, Any]) -> dict[str, Any]:
+    """The content of summary.json; counts and timings go on from the `earlier` ones."""
+    scheme, nodes = simulation.scheme, simulation.problem.nodes
+    zeros = dict.fromkeys(COUNTS, 0)
+    counts = Counter(earlier.get("solver", {})) + scheme.newton.counts
+    timings = {"setup": simulation.started - simulation.began}
+    timings["stepping"] = monotonic() - simulation.started
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return {
+        "format": files.FORMAT,
+        "status": status,
+        "steps": scheme.index,
+        "time": scheme.time,
+        "ranks": simulation.comm.size,
+        "dofs": nodes.total * len(nodes.fields),
+        "history": simulation.needs.history,
+        "solver": zeros | counts,
+        "linear_solver": scheme.newton.description,
+        "timings": {k: round(v + earlier.get("timings", {}).get(k, 0), 3) for k, v in timings.items()},
+        "peak_memory_of_rank_0": peak,
+        "versions": environment.versions(),
+    }
+
+
+COUNTS = (
+    "residuals",
+    "newton_iterations",
+    "krylov_iterations",
+    "jacobians",
+    "preconditioners",
+    "retries",
+    "rejected_steps",
+)
+
+
+class Recording:
+    """Rank 0 writes, into a folder that it has locked. Every method is collective."""
+
+    def __init__(self, simulation: Simulation, folder: Path, resumed: Checkpoint | None) -> None:
+        self._simulation, self._folder, self._comm = simulation, folder, simulation.comm
+        self._resumed = resumed
+        self._earlier = resumed.totals if resumed else {}
+        self._checkpoints = Checkpoints(folder, simulation.layout, resumed)
+        self._stack = ExitStack()
+        self._error: OSError | None = None
+
+    def run(
+        self, report: Callable[[Record], None], stop: Callable[[], int]
+    ) -> tuple[dict[str, Any], int]:
+        """The summary, and the signal that `stop` gave on some rank, or 0 if the run finished."""
+        simulation = self._simulation
+        simulation.start(self._folder, self._checkpoints.read)
+        with self._stack:
+            on_root(self._comm, self._open)
+            try:
+                signal = self._consume(report, stop)
+                self._checkpoint()
+            except BaseException as error:
+                self._mark_failed(error)
+                raise
+            signal = 0 if simulation.scheme.time >= simulation.spec.time.end * (1 - 1e-12) else signal
+            status = "interrupted" if signal else "finished"
+            return on_root(self._comm, lambda: self._summarise(status)), signal
+
+    def _open(self) -> None:
+        simulation, folder, resumed = self._simulation, self._folder, self._resumed
+        layout, spec = simulation.layout, simulation.spec
+        self._checkpoints.discard_later()
+        files.write_text(folder / files.CASE, HEADER + simulation.case.to_toml())
+        if simulation.mesh and not any((folder / files.CHECKPOINTS).glob("mesh-*.h5")):
+            store_mesh(folder, simulation.mesh)
+        rows, frames = (resumed.numbers["index"] + 1, resumed.frames) if resumed else (0, 0)
+        self._table = TableWriter(folder, list(spec.observe), rows)
+        self._stack.callback(self._table.close)
+        mesh = layout.cell_type, layout.points, layout.cells
+        more = simulation.frames_left + (not resumed)
+        self._frames = FrameWriter(folder, list(spec.field), mesh, frames, more)
+        self._stack.callback(self._frames.close)
+        self._summarise("running")
+
+    def _consume(self, report: Callable[[Record], None], stop: Callable[[], int]) -> int:
+        interval = self._simulation.spec.output.checkpoint_seconds
+        due = monotonic() + interval
+        for record in self._simulation.records():
+            self._write(record)
+            report(record)
+            # The ranks hear signals and read clocks apart, and must act together.
+            failed, signal, late = largest(self._comm, [bool(self._error), stop(), monotonic() > due])
+            if failed:
+                raise self._comm.bcast(self._error and storage_error(self._error))
+            if signal:
+                return int(signal)
+            if late:
+                self._checkpoint()
+                on_root(self._comm, lambda: self._summarise("running"))
+                due = monotonic() + interval
+        return 0
+
+    def _write(self, record: Record) -> None:
+        frames = [(t, self._simulation.layout.gather(state)) for t, state in record.frames]
+        if self._comm.rank == 0:
+            try:
+                self._table.write(record.step.time, record.observables.values())
+                for t, state in frames:
+                    self._frames.write(t, state)
+                self._frames.publish()
+            except OSError as error:
+                self._error = error
+
+    def _checkpoint(self) -> None:
+        def settle() -> int:
+            self._table.sync()
+            self._frames.sync()
+            return self._frames.count
+
+        simulation, frames = self._simulation, on_root(self._comm, settle)
+        summary = summarise(simulation, "running", self._earlier)
+        totals = {key: summary[key] for key in ("solver", "timings")}
+        self._checkpoints.write(simulation.scheme.save(), simulation.case.to_toml(), frames, totals)
+
+    def _summarise(self, status: str, **more: str) -> dict[str, Any]:
+        summary = summarise(self._simulation, status, self._earlier) | more
+        files.write_text(self._folder / files.SUMMARY, json.dumps(summary, indent=2) + "\n")
+        return summary
+
+    def _mark_failed(self, error: BaseException) -> None:
+        """As far as the disk allows. Not collective: this rank may have failed alone."""
+        shared = environment.is_shared(error)
+        if self._comm.rank == 0:
+            with suppress(OSError):
+                self._frames.sync()
+        if self._comm.rank == 0 or not shared:
+            with suppress(OSError):
+                status = "interrupted" if isinstance(error, KeyboardInterrupt) else "failed"
+                self._summarise(status, error=str(error))
+        if isinstance(error, RunError):
+            error.add_note(f"The results so far are in {self._folder}.")

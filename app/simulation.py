@@ -1,0 +1,181 @@
+"""A case, wired into a stream of steps."""
+
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+from threadpoolctl import threadpool_limits
+
+from app import environment, resources
+from app.case.loading import Case, spec_of
+from app.case.schedule import frame_times
+from app.case.spec import Spec
+from app.errors import log
+from app.history.plan import Shelf
+from app.meshing.data import MeshData
+from app.meshing.refine import refine
+from app.output.observables import Observer
+from app.space.checks import check_coefficients, check_dimensions
+from app.space.domain import Domain
+from app.space.layout import Layout
+from app.space.meshes import build_shape, distribute, shape_cells
+from app.space.parallel import Comm, on_root, together
+from app.space.problem import Problem
+from app.space.projection import initial_state
+from app.stepping.scheme import Scheme, Step, Vectors
+from app.stepping.selection import Saved, check_start, create_scheme
+
+
+@dataclass(frozen=True)
+class Record:
+    """A step with what is to be kept of it."""
+
+    step: Step
+    observables: dict[str, float]
+    frames: list[tuple[float, np.ndarray]]  # times, and this rank's share of the states
+
+
+class Simulation:
+    """A context manager that owns the problem and the scheme. Every method is collective.
+
+    Making one finds every fault of the input, and touches no file of a run.
+    """
+
+    def __init__(
+        self,
+        case: Case,
+        comm: Comm,
+        *,
+        saved: Saved = None,
+        mesh: Callable[[], MeshData | None] = lambda: None,
+        on_domain: Callable[[Domain], None] = lambda _: None,
+    ) -> None:
+        self.case, self.spec, self.comm, self._saved = case, spec_of(case), comm, saved
+        self.began = monotonic()
+        self.mesh: MeshData | None = None  # on rank 0, if it came from a file
+        with ExitStack() as stack:
+            stack.callback(_collect, comm)
+            if not environment.threads_chosen():
+                stack.enter_context(threadpool_limits(1))
+            available = resources.job_memory(comm)
+            domain = self._domain(mesh, available)
+            on_domain(domain)
+            check_dimensions(self.spec, domain.gdim)
+            self.problem = problem = Problem(self.spec, domain)
+            stack.callback(problem.close)
+            self._frames = frame_times(self.spec)
+            solver = resources.solver_memory(self.spec, domain.dim, domain.cells.count())
+            owned = comm.allgather(problem.nodes.owned)
+            frames = self.frames_left + (saved is None)
+            self.needs = resources.assess(self.spec, owned, solver, available, frames, saved)
+            self._observer = Observer(problem)
+            self._initial = initial_state(problem)
+            check_coefficients(problem, self._initial)
+            check_start(problem, self._initial, saved)
+            self._stack = stack.pop_all()
+
+    def _domain(self, stored: Callable[[], MeshData | None], available: int) -> Domain:
+        table = self.spec.mesh
+        if table.file is None:
+            resources.check_mesh_fits(self.spec, len(table.cells or ()), shape_cells(table), available)
+            return build_shape(table, self.comm)
+
+        def read() -> None:
+            self.mesh = stored() or _read_mesh(self.spec, available)
+
+        on_root(self.comm, read)
+        return distribute(self.mesh, self.comm)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.problem.nodes)
+
+    def _pending(self) -> list[float] | None:
+        now = self._saved["time"] if self._saved else 0.0
+        return None if self._frames is None else [t for t in self._frames if t > now * (1 + 1e-12)]
+
+    @property
+    def frames_left(self) -> int:
+        """Those after the time that the run starts from."""
+        if (pending := self._pending()) is not None:
+            return len(pending)
+        return (self.spec.time.steps or 0) - (self._saved["index"] if self._saved else 0)
+
+    def history_directory(self, default: Path) -> Path:
+        return Path(self.spec.history.directory or default)
+
+    def start(self, scratch: Path, read: Callable[[str], Vectors] | None = None) -> None:
+        """Make the scheme; `read` gives the saved vectors of a run that goes on."""
+        directory = self.history_directory(scratch)
+
+        def shelves() -> list[Shelf]:
+            if self.needs.history_disk:
+                directory.mkdir(parents=True, exist_ok=True)
+            return [Shelf(plan, self.problem.nodes.owned, directory) for plan in self.needs.plans]
+
+        made = together(self.comm, shelves)
+        self.scheme: Scheme = create_scheme(self.problem, self._initial, made, self._saved)
+        self._stack.callback(self.scheme.close)
+        if self._saved and read:
+            self.scheme.restore(self._saved, read)
+        self.started = monotonic()
+
+    def records(self) -> Iterator[Record]:
+        """From t = 0, or from the step after a checkpoint."""
+        if not self._saved:
+            state, shape = self._initial, self.problem.shape
+            step = Step(0, 0.0, state, lambda _: state, lambda: np.zeros(shape))
+            yield Record(step, self._observer(step), [(0.0, state)])
+        pending = self._pending()
+        due = [] if pending is None else pending[::-1]
+        for step in self.scheme.steps():
+            frames = [(step.time, step.state)] if pending is None else []
+            while due and due[-1] <= step.time * (1 + 1e-12):
+                t = due.pop()
+                between = t < step.time * (1 - 1e-12)
+                if between and step.index == 1 and not frames:
+                    log.warning(
+                        f"output: the frame at t = {t:g} lies within the first step, and is "
+                        "far less accurate than later ones. Set time.tolerance to resolve it."
+                    )
+                frames.append((t, step.at(t) if between else step.state))
+            yield Record(step, self._observer(step), frames)
+
+    def fraction(self, step: Step) -> float:
+        """Of the work done. Chosen steps crowd where the frames do."""
+        if self.spec.time.steps:
+            return step.index / self.spec.time.steps
+        marks = np.union1d([0.0, self.spec.time.end], self._frames)  # type: ignore[arg-type]
+        return float(np.interp(step.time, marks, np.linspace(0, 1, len(marks))))
+
+    def __enter__(self) -> "Simulation":
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, _: Any) -> None:
+        # Freeing PETSc's objects is collective, so a rank that failed alone must not try.
+        if self.comm.size == 1 or environment.is_shared(error):
+            self._stack.close()
+
+
+def _read_mesh(spec: Spec, available: int) -> MeshData:
+    from app.meshing.read import read_mesh  # slow to load
+
+    mesh = read_mesh(Path(spec.mesh.file or ""))
+    cells = len(mesh.cells) * 2 ** (mesh.dim * spec.mesh.refine)
+    resources.check_mesh_fits(spec, mesh.dim, cells, available)
+    for _ in range(spec.mesh.refine):
+        mesh = refine(mesh)
+    return mesh
+
+
+def _collect(comm: Comm) -> None:
+    """Free earlier runs' communicators now: MPI has only a few thousand, and a sweep is long."""
+    gc.collect()
+    PETSc.garbage_cleanup(comm)

@@ -1,0 +1,78 @@
+"""Solve a case, and write its results to a folder. Without a CASE, the paper's example runs."""
+
+import argparse
+import shlex
+import sys
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from time import monotonic
+
+from app import environment
+from app.command import Parser, execute, say, settings, trap_signals
+from app.errors import CaseError
+
+
+def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    parser = Parser("solve", __doc__)
+    parser.add_case()
+    add = parser.add_argument
+    add("--output", type=Path, metavar="DIR", help="the folder (default: results/<case name>)")
+    add("--overwrite", action="store_true", help="replace the run that --output holds")
+    add("--check", action="store_true", help="show groups, sizes and memory; solve nothing")
+    add("--resume", type=Path, metavar="DIR", help="go on from the folder's last checkpoint")
+    arguments = parser.parse_args(argv)
+    others = arguments.case, arguments.output, arguments.overwrite, arguments.check
+    if arguments.resume and any(others):
+        raise CaseError("--resume takes the case and the folder from DIR; only --set goes with it.")
+    return arguments
+
+
+def _solve(argv: Sequence[str] | None) -> int:
+    began, arguments = monotonic(), _arguments(argv)
+    # The imports wait, so that help and a mistake in the case answer at once.
+    from app.case.loading import load
+
+    overrides = settings(arguments)
+    case = None if arguments.resume else load(arguments.case or "paper", overrides)
+    comm = environment.load_solver()
+    from app import describe, runs
+    from app.output.progress import Progress
+    from app.simulation import Record, Simulation
+
+    if case and arguments.check:
+        with Simulation(case, comm, on_domain=lambda d: say(describe.groups(d))) as simulation:
+            say(describe.overview(simulation))
+            output = arguments.output or Path("results")
+            runs.check_disk(simulation, output)
+        say("The case is valid.")
+        return 0
+
+    stop = trap_signals()
+    if case:
+        run = runs.start(case, comm, arguments.output, overwrite=arguments.overwrite)
+    else:
+        run = runs.resume(arguments.resume, overrides, comm)
+    with run as (simulation, recording, folder), closing(Progress(bar=comm.size == 1)) as progress:
+        say(f"{describe.overview(simulation)}\n  results   {folder}")
+
+        def report(record: Record) -> None:
+            if comm.rank == 0:
+                step = record.step
+                progress.update(simulation.fraction(step), f"step {step.index}, t = {step.time:.4g}")
+
+        summary, signal = recording.run(report, stop)
+    reached = f"t = {summary['time']:g} after {summary['steps']} steps"
+    if signal:
+        say(f"Stopped at {reached}. Go on with: subdiffx solve --resume {shlex.quote(str(folder))}")
+        return 128 + signal
+    say(f"Finished at {reached}, in {monotonic() - began:.1f} s. The results are in {folder}")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    return execute(_solve, argv)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

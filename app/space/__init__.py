@@ -1,0 +1,1 @@
+"""Meshes, forms, boundary conditions and the SNES solve."""

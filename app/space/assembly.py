@@ -1,0 +1,118 @@
+"""Integrals over parts of the mesh, and their assembly."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms.analysis import has_type
+
+from app.space.domain import Part
+from app.space.jit import compile_form
+
+CHUNK = 2**14
+
+
+def integral(
+    integrand: Any, space: fem.FunctionSpace, part: Part | None = None, *, jump_degree: int = 0
+) -> ufl.Form:
+    """Over `part` or all cells; exact for polynomials up to degree 2p + 4. Collective."""
+    grid = space.mesh
+    p = space.ufl_element().degree
+    degree = min(estimate_total_polynomial_degree(integrand), 2 * p + 4)
+    if has_type(integrand, ufl.classes.Conditional):  # UFL does not see the jump
+        degree = max(degree, 2 * p + 2, jump_degree)
+    if not is_affine(space):
+        # ∫u and the mass matrix get the same rule, so mass is conserved on curved cells too.
+        geometry, dim = grid.ufl_domain().ufl_coordinate_element().degree, grid.topology.dim
+        determinant = dim * geometry - (dim if grid.ufl_cell().is_simplex else 1)
+        degree = max(degree, 2 * p) + determinant
+    options = {"domain": grid, "degree": max(degree, 1)}
+    if part is None:
+        return integrand * ufl.dx(**options)
+    measure = ufl.dx if part.dim == grid.topology.dim else ufl.ds
+    return integrand * measure(1, subdomain_data=[(1, part.integration_entities())], **options)
+
+
+def is_affine(space: fem.FunctionSpace) -> bool:
+    return bool(space.mesh.ufl_domain().is_piecewise_linear_simplex_domain())
+
+
+def assemble_vector(form: ufl.Form, space: fem.FunctionSpace) -> np.ndarray:
+    """The owned entries. Collective."""
+    vector = fem.assemble_vector(compile_form(form, space.mesh.comm))
+    vector.scatter_reverse(la.InsertMode.add)
+    return vector.array[: space.dofmap.index_map.size_local * space.dofmap.bs]
+
+
+def assemble_matrix(form: ufl.Form, space: fem.FunctionSpace, *, lumped: bool = False) -> PETSc.Mat:
+    """The caller owns the matrix. Collective."""
+    compiled = compile_form(form, space.mesh.comm)
+    matrix = dolfinx.fem.petsc.create_matrix(compiled)
+    if space.dofmap.bs > 1:  # a form of one field need not carry the blocks of the others
+        matrix.setOption(PETSc.Mat.Option.IGNORE_ZERO_ENTRIES, True)
+    dolfinx.fem.petsc.assemble_matrix(matrix, compiled)
+    matrix.assemble()
+    if lumped:
+        sums = matrix.getRowSum()
+        matrix.zeroEntries()
+        matrix.setDiagonal(sums)
+        matrix.assemble()
+        sums.destroy()
+    return matrix
+
+
+class FormSum:
+    """Forms of one rank that are assembled together, again and again."""
+
+    def __init__(self, forms: Iterable[ufl.Form], u: fem.Function) -> None:
+        self._u = u
+        self._ufl = _merged(forms)
+        comm = u.function_space.mesh.comm
+        self.forms: Sequence[fem.Form] = [compile_form(form, comm) for form in self._ufl]
+        self._packed: dict[int, Any] = {}
+
+    def derivative(self) -> "FormSum":
+        forms = (expand_derivatives(ufl.derivative(form, self._u)) for form in self._ufl)
+        return FormSum((form for form in forms if not form.empty()), self._u)
+
+    def add_to_vector(self, ghosted: np.ndarray) -> None:
+        for i, form in enumerate(self.forms):
+            fem.assemble_vector(ghosted, form, coeffs=self._coefficients(i))
+
+    def add_to_matrix(self, matrix: PETSc.Mat) -> None:
+        for form in self.forms:
+            dolfinx.fem.petsc.assemble_matrix(matrix, form)
+
+    def _coefficients(self, i: int) -> Any:
+        """Refill the packed values in place where they are just u's on every cell."""
+        form = self._ufl[i]
+        if form.coefficients() != (self._u,) or not _everywhere(form):
+            return None
+        if i not in self._packed:
+            self._packed[i] = fem.pack_coefficients(self.forms[i])
+        dofmap = self._u.function_space.dofmap
+        cells, values = dofmap.list, self._u.x.array.reshape(-1, dofmap.bs)
+        for packed in self._packed[i].values():
+            if packed.size:
+                target = packed.reshape(*cells.shape, dofmap.bs)
+                for start in range(0, len(cells), CHUNK):
+                    rows = slice(start, start + CHUNK)
+                    values.take(cells[rows], axis=0, out=target[rows], mode="clip")
+        return self._packed[i]
+
+
+def _everywhere(form: ufl.Form) -> bool:
+    return form.integrals()[0].subdomain_data() is None
+
+
+def _merged(forms: Iterable[ufl.Form]) -> list[ufl.Form]:
+    """One pass over the cells for all that cover the mesh; a form each for the parts."""
+    forms = list(forms)
+    whole = [form for form in forms if _everywhere(form)]
+    parts = [form for form in forms if not _everywhere(form)]
+    return [sum(whole[1:], whole[0]), *parts] if whole else parts

@@ -1,0 +1,101 @@
+"""What can be told about a case only once its mesh is known."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from app.case.expression import COORDINATES, DERIVATIVES
+from app.case.spec import Spec
+from app.case.values import Coefficient, depends_on, expressions, pieces, vanishes
+from app.errors import CaseError, log
+from app.space.parallel import largest, magnitude
+from app.space.problem import Problem
+
+
+def check_dimensions(spec: Spec, gdim: int) -> None:
+    """Coordinates, vectors, matrices and points must have the mesh's dimension."""
+    observed = [
+        (f"observe.{name}.{entry.kind}", getattr(entry, entry.kind))
+        for name, entry in spec.observe.items()
+        if entry.kind != "outflux"
+    ]
+    for key, coefficient in (*spec.coefficients(), *observed):
+        check_coordinates(key, coefficient, gdim)
+        for piece in pieces(coefficient).values():
+            if isinstance(piece, tuple) and len(piece) != gdim:
+                raise CaseError(f"{key} has size {len(piece)}, but the mesh is in {gdim}D.")
+            scalar = not isinstance(piece, tuple) and not piece.is_zero
+            if key.endswith(".velocity") and scalar and gdim > 1:
+                raise CaseError(f"{key} needs a list of {gdim} components.")
+    for name, entry in spec.observe.items():
+        if entry.at is not None and (len(entry.at) < gdim or any(entry.at[gdim:])):
+            raise CaseError(f"observe.{name}.at needs {gdim} coordinate(s), as the mesh has.")
+
+
+def check_coordinates(key: str, coefficient: Coefficient, gdim: int) -> None:
+    for axis in range(gdim, 3):
+        derivative = any(e.uses([DERIVATIVES[axis]]) for e in expressions(coefficient))
+        if derivative or COORDINATES[axis] in depends_on(coefficient):
+            raise CaseError(f"{key} uses {COORDINATES[axis]}, but the mesh is in {gdim}D.")
+
+
+def check_coefficients(problem: Problem, state: np.ndarray) -> None:
+    """Refuse an ill-posed equation, and warn of a mesh too coarse for its advection. Collective."""
+    nodes = problem.nodes
+    times = np.linspace(0, problem.spec.time.end, 9)
+    for name, field in problem.spec.field.items():
+        key = f"field.{name}"
+        weights = [nodes.sample(key, term.weight, 0.0) for term in field.time_terms]
+        negative, total = largest(nodes.comm, [np.any(np.less(weights, 0)), magnitude(sum(weights))])
+        if negative or not total:
+            raise CaseError(f"{key}.terms: no weight may be negative, and one must be positive.")
+        used = depends_on(field.diffusion) | depends_on(field.velocity)
+        peclet = 0.0
+        for t in times if "t" in used else times[:1]:
+            tensors = list(_diffusion(problem, name, t, state))
+            # One that depends on the fields may be a little off where the projection overshoots.
+            slack = 1e-12 if depends_on(field.diffusion).isdisjoint(nodes.fields) else 0.5
+            eigenvalues = np.concatenate([values.ravel() for _, _, values in tensors])
+            low, high = largest(nodes.comm, [(-eigenvalues).max(initial=0), eigenvalues.max(initial=0)])
+            if low > slack * high:
+                raise CaseError(
+                    f"{key}.diffusion is negative, or has a negative eigenvalue ({-low:.3g} at "
+                    f"t = {t:g}). Backward diffusion has no stable solution."
+                )
+            if not vanishes(field.velocity):
+                peclet = max(peclet, _peclet(problem, name, tensors, t, state))
+        if peclet > 1:
+            log.warning(
+                f"{key}: the mesh is too coarse for this advection, so the solution may "
+                f"oscillate. The cell Péclet number |v|h/2κ reaches {peclet:.3g}; refine the "
+                "mesh until it is below 1."
+            )
+
+
+def _diffusion(problem: Problem, name: str, t: float, state: np.ndarray) -> Iterator[Any]:
+    """For each region: its nodes, the diffusion there, and its eigenvalues."""
+    nodes = problem.nodes
+    for at, tensor in nodes.pieces(f"field.{name}.diffusion", problem.spec.field[name].diffusion):
+        k = np.nan_to_num(nodes.evaluate(tensor, at, t, state), posinf=0, neginf=0)
+        yield at, k, k if k.ndim == 1 else np.linalg.eigvalsh((k.T + k.T.swapaxes(1, 2)) / 2)
+
+
+def _peclet(problem: Problem, name: str, tensors: list[Any], t: float, state: np.ndarray) -> float:
+    nodes, domain = problem.nodes, problem.domain
+    cells = domain.cells.entities
+    h = np.zeros(len(problem.u.x.array))
+    np.maximum.at(h, nodes.space.dofmap.list, domain.mesh.h(domain.dim, cells)[:, None])
+    v = np.zeros((domain.gdim, nodes.owned))
+    for at, vector in nodes.pieces(f"field.{name}.velocity", problem.spec.field[name].velocity):
+        v[:, at] = np.nan_to_num(nodes.evaluate(vector, at, t, state), posinf=0, neginf=0)
+    speed = np.linalg.norm(v, axis=0)
+    direction = v / np.where(speed > 0, speed, 1)
+    along = np.zeros(nodes.owned)
+    for at, k, _ in tensors:
+        e = direction[:, at]
+        along[at] = np.maximum(along[at], k if k.ndim == 1 else np.einsum("in,ijn,jn->n", e, k, e))
+    moving = speed > 0
+    with np.errstate(divide="ignore"):
+        numbers = (speed * h[: nodes.owned])[moving] / (2 * problem.spec.space.degree * along[moving])
+    return float(largest(nodes.comm, numbers.max(initial=0))[0])

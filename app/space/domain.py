@@ -1,0 +1,182 @@
+"""The distributed mesh and its named parts."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from dolfinx import fem, mesh
+
+from app.errors import CaseError, suggest
+from app.space.parallel import Comm
+
+
+class Part:
+    """Entities of one dimension: this rank's, ghosts included."""
+
+    def __init__(self, grid: mesh.Mesh, dim: int, entities: np.ndarray) -> None:
+        self.mesh, self.dim = grid, dim
+        self._entities = np.unique(entities).astype(np.int32)
+
+    @property
+    def entities(self) -> np.ndarray:
+        """Collective."""
+        return self._entities
+
+    @property
+    def owned(self) -> np.ndarray:
+        """Collective."""
+        entities = self.entities
+        return entities[entities < self.mesh.topology.index_map(self.dim).size_local]
+
+    def count(self) -> int:
+        """Collective."""
+        return self.mesh.comm.allreduce(len(self.owned))
+
+    def dofs(self, space: fem.FunctionSpace) -> np.ndarray:
+        """Those on the part's closure, ghosts included. Collective."""
+        self.mesh.topology.create_connectivity(self.dim, self.mesh.topology.dim)
+        return fem.locate_dofs_topological(space, self.dim, self.entities)
+
+    def shared_with(self, other: "Part") -> "Part":
+        same = other.entities if other.dim == self.dim else []
+        return Part(self.mesh, self.dim, np.intersect1d(self.entities, same))
+
+    def without(self, others: Iterable["Part"]) -> "Part":
+        taken = [other.entities for other in others if other.dim == self.dim]
+        return Part(self.mesh, self.dim, np.setdiff1d(self.entities, np.concatenate([[], *taken])))
+
+    def integration_entities(self) -> np.ndarray:
+        """Cells, or (cell, local facet) pairs: an interior facet is seen from one side."""
+        topology, owned = self.mesh.topology, self.owned
+        if self.dim == topology.dim:
+            return owned
+        topology.create_connectivity(self.dim, topology.dim)
+        topology.create_connectivity(topology.dim, self.dim)
+        up = topology.connectivity(self.dim, topology.dim)
+        down = topology.connectivity(topology.dim, self.dim)
+        cells = up.array[up.offsets[owned]]
+        facets = down.array.reshape(-1, self.mesh.ufl_cell().num_facets)[cells]
+        local = (facets == owned[:, None]).argmax(axis=1)
+        return np.column_stack([cells, local]).astype(np.int32).ravel()
+
+
+class Sides(Part):
+    """Sides of a box, known by their planes: numbering all facets costs more than the solve."""
+
+    def __init__(self, grid: mesh.Mesh, planes: Sequence[tuple[int, float, float]]) -> None:
+        self.mesh, self.dim = grid, grid.topology.dim - 1
+        self.planes = planes  # axis, coordinate, tolerance
+
+    @cached_property
+    def entities(self) -> np.ndarray:  # type: ignore[override]
+        found = [
+            mesh.locate_entities_boundary(self.mesh, self.dim, lambda x, p=plane: _on(p, x))
+            for plane in self.planes
+        ]
+        return np.unique(np.concatenate([[], *found])).astype(np.int32)
+
+    def dofs(self, space: fem.FunctionSpace) -> np.ndarray:
+        x = dof_coordinates(space).T
+        return np.flatnonzero(np.any([_on(plane, x) for plane in self.planes], axis=0))
+
+    def without(self, others: Iterable[Part]) -> Part:
+        parts = list(others)
+        if not all(isinstance(part, Sides) for part in parts):
+            return super().without(parts)
+        taken = [plane for part in parts if isinstance(part, Sides) for plane in part.planes]
+        return Sides(self.mesh, [plane for plane in self.planes if plane not in taken])
+
+
+def _on(plane: tuple[int, float, float], x: np.ndarray) -> np.ndarray:
+    return np.abs(x[plane[0]] - plane[1]) < plane[2]
+
+
+def dof_coordinates(space: fem.FunctionSpace) -> np.ndarray:
+    """(dofs, 3), ghosts included; computed once for each space."""
+    if not hasattr(space, "_coordinates"):
+        space._coordinates = space.tabulate_dof_coordinates()
+    return space._coordinates
+
+
+@dataclass(frozen=True)
+class Group:
+    number: int | None
+    name: str | None
+    part: Part
+
+    @property
+    def labels(self) -> list[str]:
+        return [str(label) for label in (self.name, self.number) if label is not None]
+
+
+class Domain:
+    """A mesh with its groups. Every method is collective."""
+
+    def __init__(self, grid: mesh.Mesh, groups: Sequence[Group]) -> None:
+        self.mesh, self.groups = grid, groups
+        self.comm: Comm = grid.comm
+        self.dim: int = grid.topology.dim
+        self.gdim: int = grid.geometry.dim
+
+    @cached_property
+    def cells(self) -> Part:
+        count = self.mesh.topology.index_map(self.dim).size_local
+        return Part(self.mesh, self.dim, np.arange(count))
+
+    @cached_property
+    def exterior(self) -> Part:
+        if sides := [group.part for group in self.groups if isinstance(group.part, Sides)]:
+            return Sides(self.mesh, [plane for side in sides for plane in side.planes])
+        self.mesh.topology.create_connectivity(self.dim - 1, self.dim)
+        return Part(self.mesh, self.dim - 1, mesh.exterior_facet_indices(self.mesh.topology))
+
+    def is_empty(self, part: Part) -> bool:
+        return not part.planes if isinstance(part, Sides) else not part.count()
+
+    def matches(self, label: str, dims: Sequence[int]) -> list[Group]:
+        """The groups with this name or number, in the order of `dims`; names come first."""
+        groups = [group for dim in dims for group in self.groups if group.part.dim == dim]
+        named = [group for group in groups if group.name == label]
+        return named or [group for group in groups if label in group.labels]
+
+    def find(self, key: str, label: str, dims: Sequence[int]) -> Part:
+        """The group with this name or number in the first of `dims` that has one."""
+        if not (found := self.matches(label, dims)):
+            valid = [group.labels[0] for group in self.groups if group.part.dim in dims]
+            problem = f"the mesh has no group '{label}'."
+            if other := self.matches(label, range(4)):
+                problem = f"the group '{label}' has dimension {other[0].part.dim}, not {dims[0]}."
+            advice = suggest(label, [*valid, "all"])
+            raise CaseError(f"{key}: {problem} {advice} (--check lists the groups.)")
+        part, *more = (group.part for group in found if group.part.dim == found[0].part.dim)
+        if more:  # one name for several numbers
+            part = Part(self.mesh, part.dim, np.concatenate([p.entities for p in (part, *more)]))
+        if self.is_empty(part):
+            raise CaseError(f"{key}: no part of the mesh lies in the group '{label}'.")
+        return part
+
+    def divide(self, key: str, table: Mapping[str, Any], whole: Part) -> dict[str, Part]:
+        """The parts that a table's keys name, which may not overlap; "all" is the rest, first."""
+        dims = [self.dim] if whole.dim == self.dim else range(whole.dim, -1, -1)
+        parts: dict[str, Part] = {}
+        for label in table:
+            if label == "all":
+                continue
+            part = self.find(f"{key}.{label}", label, dims)
+            for other, earlier in parts.items():
+                if not isinstance(part, Sides) and part.shared_with(earlier).count():
+                    raise CaseError(f"{key}: '{other}' and '{label}' overlap. Name one of them.")
+            parts[label] = part
+        return ({"all": whole.without(parts.values())} if "all" in table else {}) | parts
+
+    def regions(self, key: str, table: Mapping[str, Any]) -> dict[str, Part]:
+        """Like `divide`, for a coefficient that needs a value in every cell."""
+        parts = self.divide(key, table, self.cells)
+        if missing := self.cells.without(parts.values()).count():
+            raise CaseError(
+                f"{key}: {missing} cells lie in none of the regions {', '.join(table)}. Name "
+                "their regions too, or add all = … for the rest. (--check lists the groups.)"
+            )
+        return parts

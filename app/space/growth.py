@@ -1,0 +1,94 @@
+"""Whether the reaction outgrows the time derivative within one step.
+
+A step has a single solution when τ^−α ω₀ + κλ₁ > max f′. Without the κλ₁, which costs a solve to
+find, the same condition makes its Jacobian positive definite.
+"""
+
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from app.case.values import Coefficient, depends_on, vanishes
+from app.errors import RunError
+from app.space.assembly import assemble_matrix, assemble_vector, integral
+from app.space.linear import solve_definite
+from app.space.parallel import largest, magnitude
+from app.space.problem import Problem
+
+
+class Growth:
+    """Every method is collective."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._weights = [
+            np.nan_to_num(problem.nodes.sample("", term.weight, 0.0))
+            for field in problem.spec.field.values()
+            for term in field.time_terms
+        ]
+        self._damping: dict[int, float] = {}
+
+    def _inertia(self, field: int, shifts: list[float]) -> Any:
+        terms = zip(self._problem.terms, shifts, self._weights)
+        return sum(shift * weight for term, shift, weight in terms if term.field == field)
+
+    def excess(self, state: np.ndarray, t: float, shifts: list[float]) -> np.ndarray:
+        """Per field: max(∂f/∂u − Σ shift · weight), max of their ratio, max ∂influx/∂u."""
+        problem, rows = self._problem, []
+        for i, field in enumerate(problem.spec.field.values()):
+            slope, inertia = self._slope(i, field.reaction, state, t), self._inertia(i, shifts)
+            ratio = np.divide(slope, inertia, out=np.zeros_like(slope), where=inertia > 0)
+            robin = [field.boundary[label].influx for label in problem.conditions[i].natural]
+            gain = max((self._slope(i, q, state, t).max(initial=0) for q in robin), default=0)
+            rows.append([(slope - inertia).max(initial=-np.inf), ratio.max(initial=0), gain])
+        return largest(problem.comm, rows)
+
+    def _slope(self, i: int, f: Coefficient, state: np.ndarray, t: float) -> np.ndarray:
+        nodes = self._problem.nodes
+        if nodes.fields[i] not in depends_on(f):
+            return np.zeros(nodes.owned)
+        nudge = np.zeros(state.shape[1])
+        nudge[i] = 1e-7 * (largest(nodes.comm, magnitude(state[:, i]))[0] or 1e-10)
+        with np.errstate(all="ignore"):
+            change = nodes.sample("", f, t, state + nudge) - nodes.sample("", f, t, state)
+            return np.nan_to_num(change / nudge[i], posinf=0, neginf=0)
+
+    def damping(self, i: int, state: np.ndarray, t: float, shift: float) -> float:
+        """κλ₁, the slowest rate at which diffusion drains the field; found once."""
+        if i not in self._damping:
+            problem = self._problem
+            name = problem.nodes.fields[i]
+            drains = problem.conditions[i].fixed and not vanishes(problem.spec.field[name].diffusion)
+            problem.set_state(state, t)
+            try:
+                self._damping[i] = self._inverse_iteration(i, shift) if drains else 0.0
+            except RunError:  # not positive definite, so nothing can be counted on
+                self._damping[i] = 0.0
+        return self._damping[i]
+
+    def _inverse_iteration(self, i: int, shift: float) -> float:
+        problem = self._problem
+        nodes, space, fixed = problem.nodes, problem.nodes.space, problem.conditions[i].dofs
+        w, v, mode = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Function(space)
+        flux = problem.diffusive_flux(nodes.fields[i], w)
+        form = ufl.inner(flux, ufl.grad(v)) + fem.Constant(space.mesh, shift) * w * v
+        matrix = assemble_matrix(integral(form, space), space)
+        matrix.zeroRowsColumnsLocal(fixed, diag=matrix.norm(3))
+        mode.x.array[:] = 1
+        try:
+            for _ in range(6):
+                mode.x.scatter_forward()
+                load = assemble_vector(integral(mode * v, space), space)
+                load[fixed] = 0
+                new = solve_definite(nodes, matrix, load, rtol=1e-4)
+                before, after = nodes.comm.allreduce(
+                    np.array([load @ mode.x.array[: nodes.owned], load @ new])
+                )
+                if after <= 0:  # no free node
+                    return np.inf
+                mode.x.array[: nodes.owned] = new * before / after
+        finally:
+            matrix.destroy()
+        return before / after - shift

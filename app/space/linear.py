@@ -1,0 +1,97 @@
+"""Which linear solver suits a matrix, as PETSc options."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from itertools import count
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from app.errors import RunError
+from app.space.nodes import Nodes
+
+# Unknowns up to which a factor beats multigrid, by dimension.
+DIRECT_LIMIT = {1: np.inf, 2: 400_000, 3: 12_000}
+# Below this, every rank solving the whole system beats talking about it.
+REDUNDANT_LIMIT = 30_000
+
+_prefixes = count()
+
+
+def prefers_direct(nodes: Nodes, unknowns: int) -> bool:
+    dim, ranks = nodes.domain.dim, nodes.comm.size
+    if ranks == 1 or unknowns <= REDUNDANT_LIMIT:
+        return unknowns <= DIRECT_LIMIT[dim]
+    scales = dim == 1 or ranks <= 16  # parallel triangular solves gain little beyond that
+    return unknowns <= DIRECT_LIMIT[dim] and scales and PETSc.Sys.hasExternalPackage("mumps")
+
+
+def direct_options(nodes: Nodes, unknowns: int, *, definite: bool) -> dict[str, Any]:
+    factor = {"pc_type": "cholesky" if definite else "lu"}
+    if unknowns > REDUNDANT_LIMIT and nodes.comm.size > 1:
+        return {"ksp_type": "preonly", **factor, "pc_factor_mat_solver_type": "mumps"}
+    factor |= {
+        "pc_factor_mat_solver_type": "petsc",
+        "pc_factor_mat_ordering_type": "rcm" if nodes.domain.dim == 1 else "nd",
+        "pc_factor_zeropivot": "1e-100",
+    }
+    if nodes.comm.size > 1:
+        factor = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
+    return {"ksp_type": "preonly", **factor}
+
+
+def multigrid_options(*, definite: bool) -> dict[str, Any]:
+    options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+    if definite:
+        return options
+    # Chebyshev smoothing and a smoothed prolongator both assume a real, positive spectrum.
+    return options | {
+        "ksp_type": "gmres",
+        "pc_gamg_agg_nsmooths": 0,
+        "mg_levels_ksp_type": "richardson",
+        "mg_levels_ksp_max_it": 1,
+        "mg_levels_pc_type": "bjacobi",
+    }
+
+
+@contextmanager
+def prefixed(options: Mapping[str, Any]) -> Iterator[str]:
+    """Put options in PETSc's database under a prefix of their own, for as long as needed."""
+    prefix = f"subdiffx{next(_prefixes)}_"
+    database = PETSc.Options(prefix)
+    for key, value in options.items():
+        database[key] = None if value == "" else value
+    try:
+        yield prefix
+    finally:
+        for key in options:
+            del database[key]
+
+
+def solve_definite(
+    nodes: Nodes, matrix: PETSc.Mat, load: np.ndarray, *, easy: bool = False, rtol: float = 1e-13
+) -> np.ndarray:
+    """One solve with a scalar, positive definite matrix; `easy` for a mass matrix. Collective."""
+    if easy:
+        options = {"ksp_type": "cg", "pc_type": "jacobi"}
+    elif prefers_direct(nodes, nodes.total):
+        options = direct_options(nodes, nodes.total, definite=True)
+    else:
+        options = multigrid_options(definite=True)
+    ksp, (x, b) = PETSc.KSP().create(nodes.comm), matrix.createVecs()
+    with prefixed(options | {"ksp_rtol": rtol, "ksp_atol": 0, "ksp_max_it": 2000}) as prefix:
+        ksp.setOptionsPrefix(prefix)
+        ksp.setOperators(matrix)
+        ksp.setFromOptions()
+        b.array_w[:] = load
+        ksp.solve(b, x)
+    solution, reason = x.array_r.copy(), ksp.getConvergedReason()
+    for owned in (ksp, x, b):
+        owned.destroy()
+    if reason < 0:
+        raise RunError(
+            f"A linear solve on this mesh failed (PETSc's KSP reason {reason}). Check the mesh "
+            'for flat cells, or set projection = "interpolate".'
+        )
+    return solution

@@ -1,0 +1,65 @@
+"""The Lagrange nodes of a domain, and expressions evaluated at them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import basix
+import basix.ufl
+import numpy as np
+from dolfinx import fem
+
+from app.case.expression import COORDINATES
+from app.case.values import Coefficient, Regions
+from app.space.domain import Domain, dof_coordinates
+
+
+class Nodes:
+    """The scalar space that every field shares. A state is an array (owned nodes, fields)."""
+
+    def __init__(self, domain: Domain, degree: int, fields: Sequence[str]) -> None:
+        self.domain, self.comm, self.fields = domain, domain.comm, list(fields)
+        element = basix.ufl.element(
+            "Lagrange", domain.mesh.basix_cell(), degree, basix.LagrangeVariant.equispaced
+        )
+        self.space = fem.functionspace(domain.mesh, element)
+        self.owned: int = self.space.dofmap.index_map.size_local
+        self.total: int = self.space.dofmap.index_map.size_global
+        self.x = dof_coordinates(self.space)[: self.owned]
+        self._regions: dict[tuple[str, ...], dict[str, np.ndarray]] = {}
+
+    def owned_among(self, dofs: np.ndarray) -> np.ndarray:
+        return dofs[dofs < self.owned]
+
+    def evaluate(self, tensor: Any, at: Any, t: float, state: np.ndarray | None = None) -> Any:
+        """An expression, or a vector or matrix of them, with the nodes `at` as the last axis."""
+        if isinstance(tensor, tuple):
+            return np.array([self.evaluate(part, at, t, state) for part in tensor])
+        x = self.x[at]
+        values: dict[str, Any] = {"t": t, **dict(zip(COORDINATES, x.T))}
+        if state is not None:
+            values |= dict(zip(self.fields, state[at].T))
+        return np.broadcast_to(tensor(values), len(x))
+
+    def pieces(self, key: str, coefficient: Coefficient) -> Iterator[tuple[Any, Any]]:
+        """For each region, its owned nodes and the coefficient there. Collective."""
+        if not isinstance(coefficient, Regions):
+            yield slice(None), coefficient
+            return
+        labels = tuple(coefficient.pieces)
+        if labels not in self._regions:
+            parts = self.domain.regions(key, coefficient.pieces)
+            self._regions[labels] = {
+                label: self.owned_among(part.dofs(self.space)) for label, part in parts.items()
+            }
+        for label, at in self._regions[labels].items():
+            yield at, coefficient.pieces[label]
+
+    def sample(
+        self, key: str, coefficient: Coefficient, t: float, state: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A scalar coefficient at the owned nodes, averaged where regions meet. Collective."""
+        total, count = np.zeros(self.owned), np.zeros(self.owned)
+        for at, expression in self.pieces(key, coefficient):
+            total[at] += self.evaluate(expression, at, t, state)
+            count[at] += 1
+        return total / count

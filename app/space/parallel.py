@@ -1,0 +1,53 @@
+"""Small collectives that keep the ranks in step, also when one of them fails."""
+
+from collections.abc import Callable
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from app.errors import CaseError, RunError
+
+type Comm = MPI.Intracomm
+
+
+def together[T](comm: Comm, action: Callable[[], T]) -> T:
+    """Run a local action on every rank; if it fails on any, all raise. Collective."""
+    error: Exception | None = None
+    try:
+        result = action()
+    except (CaseError, RunError) as caught:
+        error = caught
+    except OSError as caught:
+        error = storage_error(caught)
+    if errors := [e for e in comm.allgather(error) if e]:
+        raise errors[0]
+    return result
+
+
+def on_root(comm: Comm, action: Callable[[], Any]) -> Any:
+    """Run an action on rank 0, and give every rank its result or its error. Collective."""
+    return comm.bcast(together(comm, action if comm.rank == 0 else lambda: None))
+
+
+def storage_error(error: OSError) -> RunError:
+    place = f" {error.filename}" if error.filename else ""
+    return RunError(
+        f"Cannot write{place}: {error.strerror or error}. Free some space or check the "
+        "permissions, or choose another place with --output or history.directory."
+    )
+
+
+def largest(comm: Comm, values: Any) -> np.ndarray:
+    """The elementwise maximum over the ranks, with NaN counted as infinite. Collective."""
+    result = np.array(values, dtype=float, ndmin=1)
+    result[np.isnan(result)] = np.inf
+    if comm.size > 1:
+        comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
+    return result
+
+
+def magnitude(values: np.ndarray) -> float:
+    """The local maximum norm, without a temporary array."""
+    return max(values.max(initial=0.0), -values.min(initial=0.0))

@@ -1,0 +1,218 @@
+"""The case, discretised in space:  Σ Mᵢ ∂^αᵢ U + R(U, t) = 0,  with U given on Dirichlet nodes.
+
+R(U, t) = K U + b + data(t) + varying(U, t). K and b are assembled once, and only `varying` at
+every iteration.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import basix.ufl
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from app.case.expression import is_affine
+from app.case.spec import Spec
+from app.case.values import Coefficient, depends_on, expressions, pieces, vanishes
+from app.space import assembly
+from app.space.assembly import FormSum, assemble_matrix, integral
+from app.space.boundary import Conditions
+from app.space.domain import Domain
+from app.space.jit import compile_form
+from app.space.nodes import Nodes
+from app.space.symbolic import Translator
+
+
+@dataclass(frozen=True)
+class TimeTerm:
+    field: int
+    alpha: float
+    mass: PETSc.Mat  # acts on that field alone
+
+
+class Problem:
+    """Owns its PETSc objects until `close`. Every method is collective."""
+
+    def __init__(self, spec: Spec, domain: Domain) -> None:
+        self.spec, self.domain, self.comm = spec, domain, domain.comm
+        self.nodes = nodes = Nodes(domain, spec.space.degree, list(spec.field))
+        self.shape = (nodes.owned, len(spec.field))
+        self.space = nodes.space
+        if len(spec.field) > 1:
+            blocked = basix.ufl.blocked_element(nodes.space.ufl_element(), (len(spec.field),))
+            self.space = fem.functionspace(domain.mesh, blocked)
+            assert np.array_equal(self.space.dofmap.list, nodes.space.dofmap.list)
+        self.u = fem.Function(self.space)
+        self.translate = Translator(domain, dict(zip(spec.field, self.split(self.u))))
+        self.conditions = [Conditions(nodes, name, field) for name, field in spec.field.items()]
+        self.fixed = np.concatenate(
+            [c.dofs * len(spec.field) + i for i, c in enumerate(self.conditions)]
+        ).astype(np.int32)
+        self.terms = list(self._time_terms())
+
+        forms: dict[str, list[ufl.Form]] = {"constant": [], "data": [], "varying": []}
+        self.is_linear = True
+        for form, affine, used in self._weak_form():
+            self.is_linear &= affine
+            kind = "constant" if affine and "t" not in used else "varying"
+            forms["data" if used == {"t"} else kind].append(form)
+        constant = FormSum(forms["constant"], self.u)
+        self._data, self._varying = (FormSum(forms[key], self.u) for key in ("data", "varying"))
+        self._slope = self._varying.derivative()
+        self.has_constant_jacobian = not self._varying.forms
+
+        self._ghosted = fem.Function(self.space).x
+        self._input, self._output = self.terms[0].mass.createVecs()
+        self._offset = self._assemble(constant).copy()
+        pattern = ufl.inner(ufl.TrialFunction(self.space), ufl.TestFunction(self.space)) * ufl.dx
+        self._stiffness = dolfinx.fem.petsc.create_matrix(compile_form(pattern, self.comm))
+        constant.derivative().add_to_matrix(self._stiffness)
+        self._stiffness.assemble()
+
+    def split(self, function: Any) -> list[Any]:
+        return [function] if self.shape[1] == 1 else [function[i] for i in range(self.shape[1])]
+
+    def diffusive_flux(self, name: str, u: Any) -> Any:
+        """κ∇u, with the diffusion of the named field."""
+        diffusion = self.spec.field[name].diffusion
+        return self.translate(diffusion, f"field.{name}.diffusion", lambda k: k * ufl.grad(u))
+
+    def velocity(self, name: str) -> Any:
+        def vector(value: Any) -> Any:
+            return value if value.ufl_shape else ufl.as_vector([value] * self.domain.gdim)
+
+        return self.translate(self.spec.field[name].velocity, f"field.{name}.velocity", vector)
+
+    def _time_terms(self) -> Iterator[TimeTerm]:
+        trial, test = (self.split(f(self.space)) for f in (ufl.TrialFunction, ufl.TestFunction))
+        for i, (name, field) in enumerate(self.spec.field.items()):
+            for j, term in enumerate(field.time_terms):
+                weight = self.translate(term.weight, f"field.{name}.terms[{j}].weight")
+                form = integral(weight * trial[i] * test[i], self.nodes.space)
+                lumped = self.spec.space.mass == "lumped"
+                yield TimeTerm(i, term.alpha, assemble_matrix(form, self.space, lumped=lumped))
+
+    def _weak_form(self) -> Iterator[tuple[ufl.Form, bool, set[str]]]:
+        """The terms of R, each with whether it is affine, and which of t and the fields it uses."""
+        space, fields = self.nodes.space, set(self.spec.field)
+
+        def transport(coefficient: Coefficient) -> tuple[bool, set[str]]:
+            used = depends_on(coefficient)
+            return used.isdisjoint(fields), fields | (used & {"t"})
+
+        def production(coefficient: Coefficient) -> tuple[bool, set[str]]:
+            affine = all(is_affine(e.tree, fields) for e in expressions(coefficient))
+            return affine, (fields | {"t"}) & depends_on(coefficient)
+
+        unknowns = zip(self.split(self.u), self.split(ufl.TestFunction(self.space)))
+        for (name, field), (u, v), bc in zip(self.spec.field.items(), unknowns, self.conditions):
+            if not vanishes(field.diffusion):
+                flux = self.diffusive_flux(name, u)
+                yield integral(ufl.inner(flux, ufl.grad(v)), space), *transport(field.diffusion)
+            if not vanishes(field.velocity):
+                drift = ufl.inner(self.velocity(name), ufl.grad(u))
+                yield integral(drift * v, space), *transport(field.velocity)
+            if not vanishes(field.reaction):
+                f = self.translate(field.reaction, f"field.{name}.reaction")
+                # Like the lumped mass, the reaction then acts node by node.
+                nodal = self.spec.space.mass == "lumped" and assembly.is_affine(space)
+                form = -f * v * ufl.dx(scheme="vertex", degree=1) if nodal else None
+                yield form if nodal else integral(-f * v, space), *production(field.reaction)
+            if not vanishes(field.source):
+                g = self.translate(field.source, f"field.{name}.source")
+                yield integral(-g * v, space), *production(field.source)
+            for label, part in bc.natural.items():
+                influx = field.boundary[label].influx
+                q = self.translate(influx, f"{bc.key}.{label}.influx")
+                yield integral(-q * v, space, part), *production(influx)
+
+    @property
+    def is_symmetric(self) -> bool:
+        for name, field in self.spec.field.items():
+            others = set(self.spec.field) - {name}
+            matrices = [k for k in pieces(field.diffusion).values() if isinstance(k, tuple)]
+            if (
+                not vanishes(field.velocity)
+                or name in depends_on(field.diffusion)
+                or any(others & depends_on(c) for _, c in field.coefficients())
+                or any(k != tuple(zip(*k)) for k in matrices)
+            ):
+                return False
+        return True
+
+    def set_state(self, state: np.ndarray, t: float) -> None:
+        """Make the forms see this state."""
+        self.u.x.array[: state.size] = state.ravel()
+        self.u.x.scatter_forward()
+        self.translate.set_time(t)
+
+    def impose(self, state: np.ndarray, t: float) -> None:
+        for column, conditions in zip(state.T, self.conditions):
+            conditions.impose(column, t)
+
+    def _assemble(self, forms: FormSum) -> np.ndarray:
+        self._ghosted.array[:] = 0
+        forms.add_to_vector(self._ghosted.array)
+        self._ghosted.scatter_reverse(la.InsertMode.add)
+        return self._ghosted.array[: self.shape[0] * self.shape[1]].reshape(self.shape)
+
+    def _add_product(self, matrix: PETSc.Mat, out: np.ndarray) -> None:
+        matrix.mult(self._input, self._output)
+        out += self._output.array_r.reshape(self.shape)
+
+    def add_mass(self, term: TimeTerm, values: np.ndarray, out: np.ndarray) -> None:
+        """out += M values, for the nodal values of the term's field."""
+        self._input.array_w.reshape(self.shape)[:, term.field] = values
+        self._add_product(term.mass, out)
+
+    def add_stiffness(self, state: np.ndarray, out: np.ndarray) -> None:
+        """out += K state."""
+        self._input.array_w[:] = state.ravel()
+        self._add_product(self._stiffness, out)
+
+    def add_data(self, t: float, out: np.ndarray) -> None:
+        """out += b + data(t)."""
+        out += self._offset
+        if self._data.forms:
+            self.translate.set_time(t)
+            out += self._assemble(self._data)
+
+    def add_varying(self, state: np.ndarray, t: float, out: np.ndarray) -> None:
+        if self._varying.forms:
+            self.set_state(state, t)
+            out += self._assemble(self._varying)
+
+    def residual(self, state: np.ndarray, t: float) -> np.ndarray:
+        """R(U, t), Dirichlet rows included."""
+        out = np.zeros(self.shape)
+        self.add_stiffness(state, out)
+        self.add_data(t, out)
+        self.add_varying(state, t, out)
+        return out
+
+    def create_jacobian(self) -> PETSc.Mat:
+        """The caller owns it."""
+        matrix = self._stiffness.duplicate()
+        matrix.setOption(PETSc.Mat.Option.KEEP_NONZERO_PATTERN, True)
+        return matrix
+
+    def jacobian(self, state: np.ndarray, t: float, shifts: list[float], out: PETSc.Mat) -> None:
+        """out = Σ shiftᵢ Mᵢ + ∂R/∂U, Dirichlet rows included."""
+        structure = PETSc.Mat.Structure
+        self._stiffness.copy(out, structure.SAME_NONZERO_PATTERN)
+        if self._slope.forms:
+            self.set_state(state, t)
+            self._slope.add_to_matrix(out)
+            out.assemble()
+        single = self.shape[1] == 1
+        pattern = structure.SAME_NONZERO_PATTERN if single else structure.SUBSET_NONZERO_PATTERN
+        for shift, term in zip(shifts, self.terms):
+            out.axpy(shift, term.mass, pattern)
+
+    def close(self) -> None:
+        for owned in (self._stiffness, self._input, self._output, *(t.mass for t in self.terms)):
+            owned.destroy()

@@ -1,0 +1,139 @@
+"""A SNES for a scaled system, with the linear solver that the problem allows."""
+
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from petsc4py import PETSc
+
+from app.errors import CaseError, log
+from app.space.linear import direct_options, multigrid_options, prefers_direct, prefixed
+from app.space.system import ScaledSystem, StageOperator
+
+FACTORS = ("lu", "cholesky")
+
+
+class Snes:
+    """Owns its PETSc objects until `close`. Every method is collective."""
+
+    def __init__(
+        self,
+        system: ScaledSystem,
+        residual: Callable[..., None],
+        jacobian: Callable[..., None],
+        precheck: Callable[..., bool],
+        *,
+        definite: bool,
+    ) -> None:
+        problem, stages = system.problem, system.shape[0]
+        self.definite = definite
+        self.user = {key.lstrip("-"): value for key, value in problem.spec.solver.petsc.items()}
+        options, self.factored = _options(system, self.user, definite=definite)
+        # Only then is one solve known to give the solution of a linear system.
+        self.trusted = stages == 1 and not any(k.startswith(("ksp_", "pc_")) for k in self.user)
+        self.direct = self.factored and stages == 1 and options["ksp_type"] == "preonly"
+
+        self._stack = ExitStack()
+        self._prefix = self._stack.enter_context(prefixed(options))
+        size = system.matrix.getLocalSize()[0] * stages
+        self.x = self._own(PETSc.Vec().createMPI((size, None), system.shape[2], problem.comm))
+        self.snes = self._own(PETSc.SNES().create(problem.comm))
+        self.snes.setOptionsPrefix(self._prefix)
+        self.snes.setFunction(residual, self._own(self.x.duplicate()))
+        self.ksp = self.snes.getKSP()
+        self._pc, operator = self.ksp.getPC(), system.matrix
+        if stages > 1:
+            coupled = StageOperator(system)
+            self._stack.callback(coupled.close)
+            self._pc = coupled.inner
+            self._pc.setOptionsPrefix(self._prefix)
+            operator = self._own(PETSc.Mat().createPython([(size, None)] * 2, coupled, problem.comm))
+        elif definite:
+            operator.setOption(PETSc.Mat.Option.SPD, True)
+        self.snes.setJacobian(jacobian, operator)
+        self.ksp.setOperators(operator)
+        try:
+            self.snes.setFromOptions()
+            if stages > 1:
+                self._pc.setFromOptions()
+                self.ksp.setType("gmres")
+                self.ksp.setPC(self._own(PETSc.PC().createPython(_Apply(coupled), problem.comm)))
+        except PETSc.Error as error:
+            self.close()
+            raise self.rejected(error) from None
+        self.is_newton = self.snes.getType() == "newtonls"
+        self._search = self.snes.getLineSearch()
+        if self.is_newton:
+            self.snes.setLineSearchPreCheck(precheck)
+        self.description = f"{self.ksp.getType()} + {options['pc_type']}"
+
+    def _own(self, thing: Any) -> Any:
+        self._stack.callback(thing.destroy)
+        return thing
+
+    def renew_preconditioner(self) -> None:
+        """From the matrix as it is now. Nothing else does so."""
+        self._pc.setReusePreconditioner(False)
+        try:
+            self._pc.setUp()
+        except PETSc.Error as error:
+            if self.user:
+                raise self.rejected(error) from None
+            raise
+        self._pc.setReusePreconditioner(True)
+
+    def backtrack(self, wanted: bool) -> None:
+        """Near the solution, rounding decides a line search, and the full step is the right one."""
+        if self.is_newton and "snes_linesearch_type" not in self.user:
+            self._search.setType("bt" if wanted else "basic")
+
+    def set_tolerances(self, rtol: float, atol: float) -> None:
+        self.ksp.setTolerances(
+            rtol=None if "ksp_rtol" in self.user else rtol,
+            atol=None if "ksp_atol" in self.user else atol,
+        )
+
+    def rejected(self, error: PETSc.Error) -> CaseError:
+        detail = str(error).splitlines()[-1].split("] ", 1)[-1]
+        return CaseError(f"solver.petsc: PETSc cannot use these options. {detail}")
+
+    def report_unused(self) -> None:
+        database = PETSc.Options(self._prefix)
+        for key in self.user:
+            if not database.used(key):
+                log.warning(f"solver.petsc.{key} has no effect: this solver has no such option.")
+
+    def close(self) -> None:
+        self._stack.close()
+
+
+class _Apply:
+    def __init__(self, coupled: StageOperator) -> None:
+        self.apply = coupled.apply
+
+
+def _options(
+    system: ScaledSystem, user: Mapping[str, Any], *, definite: bool
+) -> tuple[dict[str, Any], bool]:
+    """PETSc's options, and whether the preconditioner is a factorisation."""
+    nodes = system.problem.nodes
+    unknowns = nodes.total * system.shape[2]
+    if "pc_type" in user:
+        factored = user["pc_type"] in FACTORS
+        options = {"ksp_type": "preonly" if factored else "cg" if definite else "gmres"}
+    elif factored := prefers_direct(nodes, unknowns):
+        options = direct_options(nodes, unknowns, definite=definite)
+    else:
+        options = multigrid_options(definite=definite)
+    # Newton's method is stopped by the size of its updates, which other methods do not show us.
+    tolerance = 0 if user.get("snes_type", "newtonls") == "newtonls" else 1e-11
+    stopping = {
+        "snes_rtol": tolerance,
+        "snes_stol": tolerance,
+        "snes_atol": 1e-16 if tolerance else 1e-290,
+        "snes_lag_preconditioner": -2,
+        "snes_max_it": 40,
+        "snes_divergence_tolerance": 1e12,
+        "ksp_max_it": 500,
+    }
+    return options | stopping | dict(user), factored

@@ -1,0 +1,100 @@
+"""Expressions as UFL, with every number a Constant so that changing it compiles nothing."""
+
+import operator
+from collections.abc import Callable, Mapping
+from functools import reduce
+from math import log
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from app.case.expression import COORDINATES, DERIVATIVES, evaluate, names
+from app.case.syntax import Node
+from app.case.values import Coefficient, Regions
+from app.space.domain import Domain
+
+_CONDITIONS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
+_LOGIC = {"and": ufl.And, "or": ufl.Or, "not": ufl.Not}
+_SAME_NAME = "sin cos tan asin acos atan atan2 sinh cosh exp ln sqrt sign erf"
+_OPERATIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(ufl, name) for name in _SAME_NAME.split()},
+    "+": operator.add,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "^": operator.pow,
+    "neg": operator.neg,
+    "abs": abs,
+    "min": ufl.min_value,
+    "max": ufl.max_value,
+    "log": ufl.ln,
+    "log10": lambda a: ufl.ln(a) / log(10),
+    "erfc": lambda a: 1 - ufl.erf(a),
+    "j0": lambda a: ufl.bessel_J(0, a),
+    "j1": lambda a: ufl.bessel_J(1, a),
+    # UFL's derivative of tanh overflows far out, where tanh is ±1 to rounding anyway.
+    "tanh": lambda a: ufl.tanh(ufl.max_value(ufl.min_value(a, 30), -30)),
+}
+
+
+class Translator:
+    """Turns coefficients into UFL, and keeps the time in all that it has made."""
+
+    def __init__(self, domain: Domain, fields: Mapping[str, Any]) -> None:
+        self._domain = domain
+        self._symbols = dict(zip(COORDINATES, ufl.SpatialCoordinate(domain.mesh))) | dict(fields)
+        self._timed: list[tuple[fem.Constant, Node]] = []
+        self._time = 0.0
+
+    def set_time(self, t: float) -> None:
+        if t != self._time:
+            self._time = t
+            for constant, node in self._timed:
+                constant.value = evaluate(node, {"t": t})
+
+    def __call__(self, coefficient: Coefficient, key: str = "", lift: Any = None) -> Any:
+        """`lift` maps each region's value first, so they may differ in rank. Collective."""
+        if isinstance(coefficient, Regions):
+            parts = self._domain.regions(key, coefficient.pieces)
+            index = fem.Function(fem.functionspace(self._domain.mesh, ("DG", 0)))
+            values = [self(coefficient.pieces[label], lift=lift) for label in parts]
+            result = values[0]
+            for i, part in enumerate(parts.values()):
+                index.x.array[index.function_space.dofmap.list[part.entities, 0]] = i
+                result = ufl.conditional(index > i - 0.5, values[i], result) if i else result
+            return result
+        if isinstance(coefficient, tuple):
+            value = ufl.as_tensor([self(part) for part in coefficient])
+        else:
+            value = self._value(coefficient.tree)
+        return lift(value) if lift else value
+
+    def _value(self, node: Node) -> Any:
+        if (used := names(node)) <= {"t"}:
+            constant = fem.Constant(self._domain.mesh, float(evaluate(node, {"t": self._time})))
+            if used:
+                self._timed.append((constant, node))
+            return constant
+        if node.op == "name":
+            return self._symbols[node.name]
+        if node.op in _CONDITIONS or node.op in _LOGIC:
+            return ufl.conditional(self._condition(node), 1.0, 0.0)
+        if node.op == "where":
+            return ufl.conditional(self._condition(node.args[0]), *map(self._value, node.args[1:]))
+        if node.op in DERIVATIVES:
+            return self._value(node.args[0]).dx(DERIVATIVES.index(node.op))
+        if node.op == "^" and node.args[1].op == "number":
+            exponent = node.args[1].value
+            # Products are several times faster than pow. Nested, they would grow exponentially.
+            nested = sum(inner.op == "^" for inner in node.args[0].walk()) > 2
+            if exponent in np.arange(1, 9) and not nested:
+                return reduce(operator.mul, [self._value(node.args[0])] * int(exponent))
+        return _OPERATIONS[node.op](*map(self._value, node.args))
+
+    def _condition(self, node: Node) -> Any:
+        if node.op in _CONDITIONS:
+            return _CONDITIONS[node.op](*map(self._value, node.args))
+        if node.op in _LOGIC:
+            return _LOGIC[node.op](*map(self._condition, node.args))
+        return ufl.ne(self._value(node), 0)
