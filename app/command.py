@@ -21,7 +21,9 @@ class Parser(argparse.ArgumentParser):
         super().__init__(f"subdiffx {command}", description=description, allow_abbrev=False)
 
     def add_case(self) -> None:
-        self.add_argument("case", nargs="?", metavar="CASE", help="a TOML file or an example's name")
+        self.add_argument(
+            "case", nargs="?", metavar="CASE", help="a TOML file or an example's name"
+        )
         self.add_argument(
             "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key"
         )

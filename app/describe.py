@@ -17,7 +17,10 @@ def overview(simulation: Simulation) -> str:
     spec, needs, problem = simulation.spec, simulation.needs, simulation.problem
     time, ranks = spec.time, simulation.comm.size
     cell = problem.domain.mesh.topology.cell_type.name
-    fields = (f"{name} (alpha = {', '.join(f'{a:g}' for a in f.alphas)})" for name, f in spec.field.items())
+    fields = (
+        f"{name} (alpha = {', '.join(f'{a:g}' for a in f.alphas)})"
+        for name, f in spec.field.items()
+    )
     if time.order:
         scheme = f"{'' if time.corrected else 'un'}corrected BDF{time.order}, {time.steps:,} steps"
     elif time.steps:

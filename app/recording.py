@@ -29,7 +29,9 @@ def summarise(simulation: Simulation, status: str, earlier: dict[str, Any]) -> d
     counts = Counter(earlier.get("solver", {})) + scheme.newton.counts
     timings = {"setup": simulation.started - simulation.began}
     timings["stepping"] = monotonic() - simulation.started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     return {
         "format": files.FORMAT,
         "status": status,
@@ -40,7 +42,9 @@ def summarise(simulation: Simulation, status: str, earlier: dict[str, Any]) -> d
         "history": simulation.needs.history,
         "solver": zeros | counts,
         "linear_solver": scheme.newton.description,
-        "timings": {k: round(v + earlier.get("timings", {}).get(k, 0), 3) for k, v in timings.items()},
+        "timings": {
+            k: round(v + earlier.get("timings", {}).get(k, 0), 3) for k, v in timings.items()
+        },
         "peak_memory_of_rank_0": peak,
         "versions": environment.versions(),
     }
@@ -82,7 +86,9 @@ class Recording:
             except BaseException as error:
                 self._mark_failed(error)
                 raise
-            signal = 0 if simulation.scheme.time >= simulation.spec.time.end * (1 - 1e-12) else signal
+            signal = (
+                0 if simulation.scheme.time >= simulation.spec.time.end * (1 - 1e-12) else signal
+            )
             status = "interrupted" if signal else "finished"
             return on_root(self._comm, lambda: self._summarise(status)), signal
 
@@ -109,7 +115,9 @@ class Recording:
             self._write(record)
             report(record)
             # The ranks hear signals and read clocks apart, and must act together.
-            failed, signal, late = largest(self._comm, [bool(self._error), stop(), monotonic() > due])
+            failed, signal, late = largest(
+                self._comm, [bool(self._error), stop(), monotonic() > due]
+            )
             if failed:
                 raise self._comm.bcast(self._error and storage_error(self._error))
             if signal:

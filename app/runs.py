@@ -48,7 +48,9 @@ def resume(path: Path, settings: Mapping[str, Any], comm: Comm) -> Iterator[Run]
 
         def claim() -> Any:
             if not (path / files.CASE).is_file():
-                raise CaseError(f"--resume {path}: there is no run here. Start it without --resume.")
+                raise CaseError(
+                    f"--resume {path}: there is no run here. Start it without --resume."
+                )
             stack.enter_context(folder.lock(path))
             return load(path / files.CASE).to_toml(), latest(path)
 

@@ -84,7 +84,9 @@ class Simulation:
     def _domain(self, stored: Callable[[], MeshData | None], available: int) -> Domain:
         table = self.spec.mesh
         if table.file is None:
-            resources.check_mesh_fits(self.spec, len(table.cells or ()), shape_cells(table), available)
+            resources.check_mesh_fits(
+                self.spec, len(table.cells or ()), shape_cells(table), available
+            )
             return build_shape(table, self.comm)
 
         def read() -> None:

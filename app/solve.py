@@ -59,7 +59,9 @@ def _solve(argv: Sequence[str] | None) -> int:
         def report(record: Record) -> None:
             if comm.rank == 0:
                 step = record.step
-                progress.update(simulation.fraction(step), f"step {step.index}, t = {step.time:.4g}")
+                progress.update(
+                    simulation.fraction(step), f"step {step.index}, t = {step.time:.4g}"
+                )
 
         summary, signal = recording.run(report, stop)
     reached = f"t = {summary['time']:g} after {summary['steps']} steps"

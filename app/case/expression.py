@@ -58,7 +58,9 @@ _OPERATORS: dict[str, Callable[..., Any]] = {
     "or": _truth(np.logical_or),
     "not": _truth(np.logical_not),
 }
-_PLAIN = "sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10 sqrt abs sign floor ceil mod"
+_PLAIN = (
+    "sin cos tan asin acos atan atan2 sinh cosh tanh exp log log10 sqrt abs sign floor ceil mod"
+)
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _PLAIN.split()},
     **{name: _special(name) for name in ("erf", "erfc", "gamma", "j0", "j1")},

@@ -2,6 +2,7 @@
 
 import copy
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,19 @@ class Case:
 
 def spec_of(case: Case) -> Spec:
     return case._spec
+
+
+def with_order(case: Case, alpha: float) -> Case:
+    """Every field with this order. Where it is a parameter, what else uses that follows."""
+    settings = {}
+    for name, field in case._data["field"].items():
+        if "alpha" not in field:
+            raise CaseError(f"--alpha: field.{name} has several terms. Use --set for each study.")
+        named = field["alpha"] in case._spec.parameters
+        if not named and re.search(r"(?<![\d.])[^\W\d]", str(field["alpha"])):
+            raise CaseError(f"--alpha: field.{name}.alpha is a formula. Use --set for each study.")
+        settings[f"parameters.{field['alpha']}" if named else f"field.{name}.alpha"] = alpha
+    return case.replace(settings)
 
 
 def load(

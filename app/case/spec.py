@@ -29,7 +29,9 @@ class Spec(tables.Table):
     mesh: tables.Mesh
     space: tables.Space = tables.default({})
     field: Annotated[
-        dict[str, tables.Field], within(bool, "at least one [field.NAME]"), AfterValidator(_all_orders)
+        dict[str, tables.Field],
+        within(bool, "at least one [field.NAME]"),
+        AfterValidator(_all_orders),
     ]
     time: tables.Time
     history: tables.History = tables.default({})

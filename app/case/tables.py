@@ -224,15 +224,15 @@ class Observable(Table):
     max: Observed | None = None
     outflux: StrictStr | None = None
     at: Point | None = None
-    over: Annotated[StrictStr, BeforeValidator(lambda g: str(g) if type(g) is int else g)] | None = (
-        None
-    )
+    over: (
+        Annotated[StrictStr, BeforeValidator(lambda g: str(g) if type(g) is int else g)] | None
+    ) = None
 
     @model_validator(mode="after")
     def _well_formed(self) -> Self:
         self._exactly_one(*MEASURES)
         if (self.kind == "value") != (self.at is not None):
-            raise CaseError("value and at go together, as in { value = \"u\", at = [0.5, 0.5] }.")
+            raise CaseError('value and at go together, as in { value = "u", at = [0.5, 0.5] }.')
         if self.kind == "value" and self.over is not None:
             raise CaseError("a value at a point cannot take over.")
         return self

@@ -68,7 +68,9 @@ class Checkpoints:
             with ExitStack() as stack:
                 group: Any = {}
                 if comm.rank == 0:
-                    file = stack.enter_context(h5py.File(self._directory / name, "r", locking=False))
+                    file = stack.enter_context(
+                        h5py.File(self._directory / name, "r", locking=False)
+                    )
                     group = file.get(key, {})
                 for i in range(comm.bcast(len(group))):
                     yield self._layout.scatter(group[str(i)][:] if comm.rank == 0 else np.zeros(0))

@@ -28,7 +28,9 @@ def drawable(cell_type: str, points: np.ndarray, cells: np.ndarray) -> np.ndarra
     cells = cells[:, CELLS[cell_type][1]]
     if cell_type in ("tetrahedron", "hexahedron"):
         tetrahedra = cell_type == "tetrahedron"
-        axes, mirror = ([1, 2, 3], [1, 0, 2, 3]) if tetrahedra else ([1, 3, 4], np.roll(range(8), 4))
+        axes, mirror = (
+            ([1, 2, 3], [1, 0, 2, 3]) if tetrahedra else ([1, 3, 4], np.roll(range(8), 4))
+        )
         for chunk in np.array_split(cells, len(cells) // 2**14 + 1):
             a, b, c = (points[chunk[:, axis]] - points[chunk[:, 0]] for axis in axes)
             inverted = np.einsum("ij,ij->i", np.cross(a, b), c) < 0

@@ -38,7 +38,7 @@ class PointValue:
         if self._stencil is None:
             return 0.0
         dofs, weights = self._stencil
-        values = weights @ self._problem.u.x.array.reshape(-1, step.state.shape[1])[dofs]
+        values = weights @ self._problem.values.reshape(-1, step.state.shape[1])[dofs]
         fields = dict(zip(self._problem.nodes.fields, values))
         return self._expression({"t": step.time, **self._point, **fields})  # type: ignore[misc]
 

@@ -37,7 +37,9 @@ class Outflux:
             forms.append(integral(-influx, space, natural.shared_with(part) if part else natural))
         if not vanishes(field.velocity):
             carried = u * ufl.inner(problem.velocity(name), normal)
-            forms.append(integral(carried, space, domain.exterior.shared_with(part or domain.exterior)))
+            forms.append(
+                integral(carried, space, domain.exterior.shared_with(part or domain.exterior))
+            )
         if part and bc.fixed:
             forms += self._divide(part, -ufl.inner(problem.diffusive_flux(name, u), normal))
         self._forms = [compile_form(form, problem.comm) for form in forms]

@@ -62,6 +62,8 @@ def opened(folder: Path) -> Iterator[Result]:
     with file:
         times = file["time"][:]
         times = times[np.isfinite(times)]
-        fields: Any = {name: _Frames(file["fields"][name], len(times)) for name in file.attrs["fields"]}
+        fields: Any = {
+            name: _Frames(file["fields"][name], len(times)) for name in file.attrs["fields"]
+        }
         points, cells = file["mesh/points"][:, : file.attrs["gdim"]], file["mesh/cells"][:]
         yield Result(points, cells, file.attrs["cell_type"], times, fields, observables, summary)

@@ -69,41 +69,43 @@ def assemble_matrix(form: ufl.Form, space: fem.FunctionSpace, *, lumped: bool = 
 class FormSum:
     """Forms of one rank that are assembled together, again and again."""
 
-    def __init__(self, forms: Iterable[ufl.Form], u: fem.Function) -> None:
+    def __init__(self, forms: Iterable[ufl.Form], u: fem.Function, *, refill: bool = False) -> None:
         self._u = u
         self._ufl = _merged(forms)
         comm = u.function_space.mesh.comm
         self.forms: Sequence[fem.Form] = [compile_form(form, comm) for form in self._ufl]
-        self._packed: dict[int, Any] = {}
+        # Where a form needs just u on every cell, its packed values are refilled in place.
+        self._packed = [
+            fem.pack_coefficients(compiled) if refill and _needs_only(form, u) else None
+            for form, compiled in zip(self._ufl, self.forms)
+        ]
+        self._cells = u.function_space.dofmap.list
+        self._values = u.x.array.reshape(-1, u.function_space.dofmap.bs)
 
     def derivative(self) -> "FormSum":
         forms = (expand_derivatives(ufl.derivative(form, self._u)) for form in self._ufl)
         return FormSum((form for form in forms if not form.empty()), self._u)
 
     def add_to_vector(self, ghosted: np.ndarray) -> None:
-        for i, form in enumerate(self.forms):
-            fem.assemble_vector(ghosted, form, coeffs=self._coefficients(i))
+        for form, packed in zip(self.forms, self._packed):
+            for array in (packed or {}).values():
+                self._refill(array)
+            fem.assemble_vector(ghosted, form, coeffs=packed)
 
     def add_to_matrix(self, matrix: PETSc.Mat) -> None:
         for form in self.forms:
             dolfinx.fem.petsc.assemble_matrix(matrix, form)
 
-    def _coefficients(self, i: int) -> Any:
-        """Refill the packed values in place where they are just u's on every cell."""
-        form = self._ufl[i]
-        if form.coefficients() != (self._u,) or not _everywhere(form):
-            return None
-        if i not in self._packed:
-            self._packed[i] = fem.pack_coefficients(self.forms[i])
-        dofmap = self._u.function_space.dofmap
-        cells, values = dofmap.list, self._u.x.array.reshape(-1, dofmap.bs)
-        for packed in self._packed[i].values():
-            if packed.size:
-                target = packed.reshape(*cells.shape, dofmap.bs)
-                for start in range(0, len(cells), CHUNK):
-                    rows = slice(start, start + CHUNK)
-                    values.take(cells[rows], axis=0, out=target[rows], mode="clip")
-        return self._packed[i]
+    def _refill(self, packed: np.ndarray) -> None:
+        if packed.size:
+            target = packed.reshape(*self._cells.shape, -1)
+            for start in range(0, len(target), CHUNK):
+                rows = slice(start, start + CHUNK)
+                self._values.take(self._cells[rows], axis=0, out=target[rows], mode="clip")
+
+
+def _needs_only(form: ufl.Form, u: fem.Function) -> bool:
+    return _everywhere(form) and [id(c) for c in form.coefficients()] == [id(u)]
 
 
 def _everywhere(form: ufl.Form) -> bool:

@@ -47,7 +47,9 @@ def check_coefficients(problem: Problem, state: np.ndarray) -> None:
     for name, field in problem.spec.field.items():
         key = f"field.{name}"
         weights = [nodes.sample(key, term.weight, 0.0) for term in field.time_terms]
-        negative, total = largest(nodes.comm, [np.any(np.less(weights, 0)), magnitude(sum(weights))])
+        negative, total = largest(
+            nodes.comm, [np.any(np.less(weights, 0)), magnitude(sum(weights))]
+        )
         if negative or not total:
             raise CaseError(f"{key}.terms: no weight may be negative, and one must be positive.")
         used = depends_on(field.diffusion) | depends_on(field.velocity)
@@ -57,7 +59,9 @@ def check_coefficients(problem: Problem, state: np.ndarray) -> None:
             # One that depends on the fields may be a little off where the projection overshoots.
             slack = 1e-12 if depends_on(field.diffusion).isdisjoint(nodes.fields) else 0.5
             eigenvalues = np.concatenate([values.ravel() for _, _, values in tensors])
-            low, high = largest(nodes.comm, [(-eigenvalues).max(initial=0), eigenvalues.max(initial=0)])
+            low, high = largest(
+                nodes.comm, [(-eigenvalues).max(initial=0), eigenvalues.max(initial=0)]
+            )
             if low > slack * high:
                 raise CaseError(
                     f"{key}.diffusion is negative, or has a negative eigenvalue ({-low:.3g} at "
@@ -84,7 +88,7 @@ def _diffusion(problem: Problem, name: str, t: float, state: np.ndarray) -> Iter
 def _peclet(problem: Problem, name: str, tensors: list[Any], t: float, state: np.ndarray) -> float:
     nodes, domain = problem.nodes, problem.domain
     cells = domain.cells.entities
-    h = np.zeros(len(problem.u.x.array))
+    h = np.zeros(len(problem.values))
     np.maximum.at(h, nodes.space.dofmap.list, domain.mesh.h(domain.dim, cells)[:, None])
     v = np.zeros((domain.gdim, nodes.owned))
     for at, vector in nodes.pieces(f"field.{name}.velocity", problem.spec.field[name].velocity):
@@ -97,5 +101,7 @@ def _peclet(problem: Problem, name: str, tensors: list[Any], t: float, state: np
         along[at] = np.maximum(along[at], k if k.ndim == 1 else np.einsum("in,ijn,jn->n", e, k, e))
     moving = speed > 0
     with np.errstate(divide="ignore"):
-        numbers = (speed * h[: nodes.owned])[moving] / (2 * problem.spec.space.degree * along[moving])
+        numbers = (speed * h[: nodes.owned])[moving] / (
+            2 * problem.spec.space.degree * along[moving]
+        )
     return float(largest(nodes.comm, numbers.max(initial=0))[0])

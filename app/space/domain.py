@@ -17,7 +17,8 @@ class Part:
 
     def __init__(self, grid: mesh.Mesh, dim: int, entities: np.ndarray) -> None:
         self.mesh, self.dim = grid, dim
-        self._entities = np.unique(entities).astype(np.int32)
+        ordered = np.sort(entities).astype(np.int32)  # np.unique is far slower
+        self._entities = ordered[np.diff(ordered, prepend=-1) > 0]
 
     @property
     def entities(self) -> np.ndarray:

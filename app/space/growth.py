@@ -60,7 +60,9 @@ class Growth:
         if i not in self._damping:
             problem = self._problem
             name = problem.nodes.fields[i]
-            drains = problem.conditions[i].fixed and not vanishes(problem.spec.field[name].diffusion)
+            drains = problem.conditions[i].fixed and not vanishes(
+                problem.spec.field[name].diffusion
+            )
             problem.set_state(state, t)
             try:
                 self._damping[i] = self._inverse_iteration(i, shift) if drains else 0.0

@@ -45,7 +45,9 @@ class Layout:
     def _collect(self, local: np.ndarray, counts: np.ndarray | None = None) -> np.ndarray:
         local = np.ascontiguousarray(local)
         counts = np.array(self.comm.allgather(len(local))) if counts is None else counts
-        whole = np.empty((counts.sum() if self.comm.rank == 0 else 0, *local.shape[1:]), local.dtype)
+        whole = np.empty(
+            (counts.sum() if self.comm.rank == 0 else 0, *local.shape[1:]), local.dtype
+        )
         self.comm.Gatherv(local, (whole, counts * int(np.prod(local.shape[1:]))))
         return whole
 

@@ -11,20 +11,23 @@ from petsc4py import PETSc
 from app.errors import RunError
 from app.space.nodes import Nodes
 
-# Unknowns up to which a factor beats multigrid, by dimension.
-DIRECT_LIMIT = {1: np.inf, 2: 400_000, 3: 12_000}
+# Unknowns up to which a factor beats multigrid however little it is used, by dimension.
+DIRECT_LIMIT = {1: np.inf, 2: 40_000, 3: 8_000}
 # Below this, every rank solving the whole system beats talking about it.
 REDUNDANT_LIMIT = 30_000
 
 _prefixes = count()
 
 
-def prefers_direct(nodes: Nodes, unknowns: int) -> bool:
+def prefers_direct(nodes: Nodes, unknowns: int, solves: float = 1) -> bool:
+    """Whether to factorise, for about this many solves in all."""
     dim, ranks = nodes.domain.dim, nodes.comm.size
+    # In 2D a solve with a factor is several times quicker, so enough of them repay a larger one.
+    limit = max(DIRECT_LIMIT[dim], min(400_000, 250 * solves) if dim == 2 else 0)
     if ranks == 1 or unknowns <= REDUNDANT_LIMIT:
-        return unknowns <= DIRECT_LIMIT[dim]
+        return unknowns <= limit
     scales = dim == 1 or ranks <= 16  # parallel triangular solves gain little beyond that
-    return unknowns <= DIRECT_LIMIT[dim] and scales and PETSc.Sys.hasExternalPackage("mumps")
+    return unknowns <= limit and scales and PETSc.Sys.hasExternalPackage("mumps")
 
 
 def direct_options(nodes: Nodes, unknowns: int, *, definite: bool) -> dict[str, Any]:

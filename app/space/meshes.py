@@ -75,7 +75,9 @@ def _partitioner(comm: Comm, count: int, *, keep_order: bool) -> Callable[..., A
     if not keep_order and count >= 16 * comm.size:  # a graph partitioner starves on less
         return mesh.create_cell_partitioner(mesh.GhostMode.none, None)
 
-    def in_order(holders: Comm, parts: int, types: list[mesh.CellType], cells: list[np.ndarray]) -> Any:
+    def in_order(
+        holders: Comm, parts: int, types: list[mesh.CellType], cells: list[np.ndarray]
+    ) -> Any:
         local = cells[0].size // len(basix.geometry(basix.CellType[types[0].name]))
         ranks = ((holders.exscan(local) or 0) + np.arange(local)) * parts // count
         return graph.adjacencylist(ranks.astype(np.int32).reshape(-1, 1))._cpp_object

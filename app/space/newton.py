@@ -78,7 +78,8 @@ class Newton:
         if not (self._stale or fresh):
             change = max(max(a / b, b / a) for a, b in zip(shifts, system.shifts))
             # Ski rental: pay for a Jacobian once as much has been lost for want of one.
-            price = 10 if self._snes and self._snes.direct else 3
+            factor = np.sqrt(problem.nodes.total) / 10 if self._snes and self._snes.factored else 0
+            price = max(3, factor / len(increments) ** 2)
             pays = self._wasted >= price and self._rate > 3e-3 and not problem.has_constant_jacobian
             if change <= (1 if len(increments) == 1 else 2.5) and not pays and self._is_scaled():
                 return True
@@ -92,7 +93,9 @@ class Newton:
         if self._snes is None or (self._snes.definite and not definite):
             self._close_snes()
             system.matrix.setOption(PETSc.Mat.Option.SPD, False)
-            self._snes = Snes(system, self._residual, self._jacobian, self._judge, definite=definite)
+            self._snes = Snes(
+                system, self._residual, self._jacobian, self._judge, definite=definite
+            )
             moved = True
         return self._renew(increments, whole=moved or fresh or shifts != system.shifts)
 
@@ -131,7 +134,8 @@ class Newton:
         self.counts.update(
             newton_iterations=iterations, krylov_iterations=snes.snes.getLinearSolveIterations()
         )
-        if (reason := snes.snes.getConvergedReason()) < 0:
+        # Backtracking calls an update of exactly zero a failure.
+        if (reason := snes.snes.getConvergedReason()) < 0 and not (self._done and reason == -6):
             self.failure = _FAILURES.get(reason, f"SNES stopped with reason {reason}")
             return False
         if iterations and not self._reported:
@@ -177,15 +181,15 @@ class Newton:
             return False
         if updates:
             self._rate = delta / updates[-1] if updates[-1] else 0.0
-            rate = 2 * self._rate
+            rate = min(2 * self._rate, (1 + self._rate) / 2)
         else:
             # The Jacobian ages, so a rate that is not measured is taken to grow.
             rate = self._rate = min(0.5, 1.2 * max(self._rate, 2e-3))
             self._first_update = delta
         updates.append(delta)
-        error = delta * rate / (1 - rate) if rate < 0.5 else delta
+        error = delta * rate / (1 - rate) if rate < 1 else delta
         self._done = self._exact or error <= self.tolerance
-        if not self._done and rate > 1 and self._renewals > 1 and delta < NOISE:
+        if not self._done and rate >= 1 and self._renewals > 1 and delta < NOISE:
             self._accept_noise(delta)
         if not self._snes.factored:
             self._rate_preconditioner()

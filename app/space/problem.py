@@ -61,11 +61,13 @@ class Problem:
             kind = "constant" if affine and "t" not in used else "varying"
             forms["data" if used == {"t"} else kind].append(form)
         constant = FormSum(forms["constant"], self.u)
-        self._data, self._varying = (FormSum(forms[key], self.u) for key in ("data", "varying"))
+        self._data = FormSum(forms["data"], self.u)
+        self._varying = FormSum(forms["varying"], self.u, refill=True)
         self._slope = self._varying.derivative()
         self.has_constant_jacobian = not self._varying.forms
 
         self._ghosted = fem.Function(self.space).x
+        self._sum, self.values = self._ghosted.array, self.u.x.array  # ghosts included
         self._input, self._output = self.terms[0].mass.createVecs()
         self._offset = self._assemble(constant).copy()
         pattern = ufl.inner(ufl.TrialFunction(self.space), ufl.TestFunction(self.space)) * ufl.dx
@@ -146,7 +148,7 @@ class Problem:
 
     def set_state(self, state: np.ndarray, t: float) -> None:
         """Make the forms see this state."""
-        self.u.x.array[: state.size] = state.ravel()
+        self.values[: state.size] = state.ravel()
         self.u.x.scatter_forward()
         self.translate.set_time(t)
 
@@ -155,10 +157,10 @@ class Problem:
             conditions.impose(column, t)
 
     def _assemble(self, forms: FormSum) -> np.ndarray:
-        self._ghosted.array[:] = 0
-        forms.add_to_vector(self._ghosted.array)
+        self._sum[:] = 0
+        forms.add_to_vector(self._sum)
         self._ghosted.scatter_reverse(la.InsertMode.add)
-        return self._ghosted.array[: self.shape[0] * self.shape[1]].reshape(self.shape)
+        return self._sum[: self.shape[0] * self.shape[1]].reshape(self.shape)
 
     def _add_product(self, matrix: PETSc.Mat, out: np.ndarray) -> None:
         matrix.mult(self._input, self._output)

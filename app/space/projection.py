@@ -64,7 +64,9 @@ def _correct(problem: Problem, i: int, values: np.ndarray, *, ritz: bool) -> np.
     if ritz:
         # Without Dirichlet nodes, a mass term fixes the constant and keeps the integral. With
         # them, a trace of one in the matrix does so for pieces of the mesh that have none.
-        extent = largest(nodes.comm, [nodes.x.max(0, initial=-np.inf), -nodes.x.min(0, initial=np.inf)])
+        extent = largest(
+            nodes.comm, [nodes.x.max(0, initial=-np.inf), -nodes.x.min(0, initial=np.inf)]
+        )
         scale = extent.sum(axis=0).max() ** -2
         in_matrix, in_load = (1e-7 * scale, 0.0) if conditions.fixed else (scale, scale)
 
@@ -91,6 +93,8 @@ def _correct(problem: Problem, i: int, values: np.ndarray, *, ritz: bool) -> np.
         if not np.isfinite(largest(nodes.comm, magnitude(load))[0]):
             return None
         matrix.zeroRowsColumnsLocal(conditions.dofs, diag=matrix.norm(3))
-        return values + solve_definite(nodes, matrix, load, easy=not ritz, rtol=1e-10 if ritz else 1e-14)
+        return values + solve_definite(
+            nodes, matrix, load, easy=not ritz, rtol=1e-10 if ritz else 1e-14
+        )
     finally:
         matrix.destroy()

@@ -47,7 +47,9 @@ class Snes:
             self._stack.callback(coupled.close)
             self._pc = coupled.inner
             self._pc.setOptionsPrefix(self._prefix)
-            operator = self._own(PETSc.Mat().createPython([(size, None)] * 2, coupled, problem.comm))
+            operator = self._own(
+                PETSc.Mat().createPython([(size, None)] * 2, coupled, problem.comm)
+            )
         elif definite:
             operator.setOption(PETSc.Mat.Option.SPD, True)
         self.snes.setJacobian(jacobian, operator)
@@ -94,13 +96,13 @@ class Snes:
         )
 
     def rejected(self, error: PETSc.Error) -> CaseError:
-        detail = str(error).splitlines()[-1].split("] ", 1)[-1]
+        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
+        detail = " ".join(line.strip() for line in lines if "() at " not in line)
         return CaseError(f"solver.petsc: PETSc cannot use these options. {detail}")
 
     def report_unused(self) -> None:
-        database = PETSc.Options(self._prefix)
         for key in self.user:
-            if not database.used(key):
+            if not PETSc.Options().used(self._prefix + key):
                 log.warning(f"solver.petsc.{key} has no effect: this solver has no such option.")
 
     def close(self) -> None:
@@ -118,10 +120,11 @@ def _options(
     """PETSc's options, and whether the preconditioner is a factorisation."""
     nodes = system.problem.nodes
     unknowns = nodes.total * system.shape[2]
+    solves = (system.problem.spec.time.steps or 400) * (8 if system.problem.is_linear else 1)
     if "pc_type" in user:
-        factored = user["pc_type"] in FACTORS
+        factored = user["pc_type"] in FACTORS or user.get("ksp_type") == "preonly"
         options = {"ksp_type": "preonly" if factored else "cg" if definite else "gmres"}
-    elif factored := prefers_direct(nodes, unknowns):
+    elif factored := prefers_direct(nodes, unknowns, solves):
         options = direct_options(nodes, unknowns, definite=definite)
     else:
         options = multigrid_options(definite=definite)

@@ -24,7 +24,8 @@ GRADING = 4
 
 
 def stage_count(spec: Spec) -> int:
-    return 3 if (spec.time.tolerance or 0) > 3e-7 else 5
+    """The looser the tolerance, the lower the order that is the cheapest."""
+    return 2 + sum((spec.time.tolerance or 0) < bound for bound in (3e-4, 3e-8, 3e-11))
 
 
 def memory_rates(spec: Spec, saved: dict[str, Any] | None) -> Rates:
@@ -46,7 +47,7 @@ class RadauScheme(Scheme):
     ) -> None:
         spec = problem.spec
         self._radau, self._rates = Radau(stage_count(spec)), rates
-        tolerance = (spec.time.tolerance or 1e-10) / 300
+        tolerance = max((spec.time.tolerance or 1e-10) / 300, 1e-14)
         super().__init__(problem, initial, shelves, Newton(problem, self._radau.stages, tolerance))
         self._switches = switch_times(spec)
         self._histories = [
@@ -60,7 +61,9 @@ class RadauScheme(Scheme):
         """When the solution was last singular: at the start, or at a switch of the data."""
         return float(self._switches[self._switches <= self.time * (1 + 1e-12)].max(initial=0.0))
 
-    def _equation(self, until: float, after: tuple[float, np.ndarray] | None = None) -> StepEquation:
+    def _equation(
+        self, until: float, after: tuple[float, np.ndarray] | None = None
+    ) -> StepEquation:
         """Of the step to `until`, from now or from the end and increments of a tentative one."""
         begin, start = (after[0], self.state + after[1][-1]) if after else (self.time, self.state)
         tau = until - begin
@@ -79,7 +82,7 @@ class RadauScheme(Scheme):
         if self._last is None or self.time <= origin * (1 + 1e-12):
             return np.zeros((self._radau.stages, *self.problem.shape))
         tau, increments = self._last
-        stages = [0, len(increments) // 2, -1]
+        stages = sorted({0, len(increments) // 2, len(increments) - 1})
         known = np.log(self.time - origin - tau * (1 - self._radau.c[stages]))
         basis = lagrange(known, np.log(equation.times - origin))
         return np.tensordot(basis, increments[stages], 1) - increments[-1]
@@ -96,7 +99,7 @@ class RadauScheme(Scheme):
         self.state = equation.start + increments[-1]
         self._last = tau, increments
 
-        def at(t: float) -> np.ndarray:
+        def at(t: float) -> np.ndarray:  # unlike BDF's, this stays valid: studies rely on it
             return equation.start + self._collocation(increments, np.array([t - begin]) / tau)[0]
 
         inertia = partial(equation.inertia, self.problem, increments)

@@ -9,7 +9,9 @@ from app.fractional.radau import lagrange
 
 DEPTH = 8
 # Row q is the q-th backward difference, newest first.
-_DIFFERENCES = np.array([[(-1) ** j * comb(q, j) for j in range(DEPTH)] for q in range(DEPTH)], float)
+_DIFFERENCES = np.array(
+    [[(-1) ** j * comb(q, j) for j in range(DEPTH)] for q in range(DEPTH)], float
+)
 
 
 class Recent:

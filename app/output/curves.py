@@ -1,0 +1,53 @@
+"""The picture of a run's observables, on logarithmic axes where a power law shows."""
+
+from collections.abc import Mapping
+from math import ceil
+
+import numpy as np
+from matplotlib.figure import Figure
+
+
+def power_law(t: np.ndarray, y: np.ndarray) -> float | None:
+    """The exponent, if y keeps to one over the last decade of t."""
+    tail = t >= t[-1] / 10
+    if tail.sum() < 4 or t[1] > t[-1] / 20 or not (np.all(y[tail] > 0) or np.all(y[tail] < 0)):
+        return None
+    x, height = np.log(t[tail]), np.log(np.abs(y[tail]))
+    slope, offset = np.polyfit(x, height, 1)
+    straight = np.abs(height - slope * x - offset).max() < 0.012 * abs(slope) * np.ptp(x)
+    # A constant or a straight line is better seen as one.
+    return float(slope) if straight and abs(slope) > 0.05 and abs(slope - 1) > 0.01 else None
+
+
+def is_logarithmic(times: np.ndarray) -> bool:
+    """Whether times after 0 are spread over decades."""
+    return len(times) > 3 and np.median(times[1:]) < times[-1] / 10
+
+
+def draw_observables(observables: Mapping[str, np.ndarray], frames: np.ndarray) -> Figure:
+    t, names = observables["t"], list(observables)[1:]
+    columns = min(len(names), 3 if len(names) != 4 else 2)
+    rows = ceil(len(names) / columns)
+    figure = Figure(figsize=(4 * columns + 0.5, 3.2 * rows), layout="constrained")
+    spread = is_logarithmic(frames)
+    for i, name in enumerate(names):
+        axes, y = figure.add_subplot(rows, columns, i + 1), observables[name]
+        slope = power_law(t, y) if len(t) > 2 else None
+        shown = np.ones(len(t), dtype=bool)
+        if slope is not None or spread:
+            # Steps before the first frame only get the run started.
+            shown = t >= (frames[1] if spread else max(t[1], t[-1] / 1e4))
+            axes.set_xscale("log")
+        if slope is not None:
+            name, y = (name, y) if y[-1] > 0 else (f"−{name}", -y)
+            axes.set_yscale("log", nonpositive="mask")
+            guide = t[-1] * np.array([0.1, 1])
+            line = 2 * y[-1] * (guide / t[-1]) ** slope
+            axes.plot(guide, line, "--", color="0.4", label=f"$t^{{{slope:.2f}}}$")
+            axes.legend(frameon=False)
+            shown &= y > 1e-3 * y[t >= guide[0]].min() * (1e-12 if slope > 0 else 1)
+        axes.plot(t[shown], y[shown])
+        axes.set_xlabel("t")
+        axes.set_title(name, parse_math=False)
+        axes.grid(alpha=0.3)
+    return figure

@@ -1,0 +1,1 @@
+"""Convergence studies: a family of runs, their errors, and the report."""
