@@ -1,10 +1,12 @@
 """Running a case from Python. Under MPI every rank calls, and every rank gets the whole result."""
 
 import os
+import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,18 +41,19 @@ def run(
 ) -> Result:
     """Solve the case in memory or, with `output`, into a folder as the command does."""
     if output is not None:
-        with _guarded(case, comm) as comm:
-            from app import runs
+        comm = _communicator(case, comm)
+        from app import runs
 
-            with runs.start(case, comm, Path(output), overwrite=overwrite) as (_, recording, _):
-                recording.run(report=lambda _: None, stop=lambda: 0)
+        with runs.start(case, comm, Path(output), overwrite=overwrite) as (_, recording, _):
+            recording.run(report=lambda _: None, stop=lambda: 0)
         return read(output)
     with _started(case, comm) as simulation:
         from app.output.frames import drawable
         from app.recording import summarise
 
         layout, names = simulation.layout, list(simulation.spec.field)
-        rows, times = [], []
+        rows: list[list[float]] = []
+        times: list[float] = []
         states = np.empty((len(names), simulation.frames_left + 1, layout.total))
         for record in simulation.records():
             rows.append([record.step.time, *record.observables.values()])
@@ -80,26 +83,33 @@ def steps(case: Case, *, comm: Any = None) -> Iterator[Step]:
             yield Step(step.index, step.time, points, fields, record.observables)
 
 
-@contextmanager
-def _guarded(case: Case, comm: Any) -> Iterator[Any]:
+def _communicator(case: Case, comm: Any) -> Any:
     if not isinstance(case, Case):
         raise CaseError(f"Expected a Case, not {type(case).__name__}. Make one with app.load.")
     world = environment.load_solver()
-    try:
-        yield world if comm is None else comm
-    except BaseException as error:
-        if world.size > 1 and not environment.is_shared(error):
-            from mpi4py.run import set_abort_status
+    if world.size > 1:
+        _abort_on_uncaught_errors()
+    return world if comm is None else comm
 
-            set_abort_status(1)  # on exit, end the ranks that wait for this one
-        raise
+
+@cache
+def _abort_on_uncaught_errors() -> None:
+    """Otherwise, one rank's exception leaves the others waiting for ever."""
+    report = sys.excepthook
+
+    def hook(*error: Any) -> None:
+        report(*error)
+        sys.stderr.flush()
+        environment.world().Abort(1)
+
+    sys.excepthook = hook
 
 
 @contextmanager
 def _started(case: Case, comm: Any) -> Iterator["Simulation"]:
-    with _guarded(case, comm) as comm:
-        from app.simulation import Simulation
+    comm = _communicator(case, comm)
+    from app.simulation import Simulation
 
-        with Simulation(case, comm) as simulation:
-            simulation.start(Path(tempfile.gettempdir()))
-            yield simulation
+    with Simulation(case, comm) as simulation:
+        simulation.start(Path(tempfile.gettempdir()))
+        yield simulation

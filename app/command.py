@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from app import environment
 from app.errors import CaseError, RunError, log, suggest
+from app.output.progress import show
 
 
 class Parser(argparse.ArgumentParser):
@@ -61,7 +62,7 @@ class _Warnings(logging.Handler):
 
 def say(text: str) -> None:
     if _rank() == 0:
-        print(text, flush=True)
+        show(text)
 
 
 def _rank() -> int:
@@ -114,6 +115,8 @@ def trap_signals() -> Callable[[], int]:
             os._exit(128 + number)
         received.append(number)
 
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1):
+    hang_up = [] if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else [signal.SIGHUP]  # nohup
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, *hang_up):
         signal.signal(number, note)
+    signal.signal(signal.SIGPIPE, signal.SIG_IGN)  # PETSc would abort
     return lambda: received[0] if received else 0

@@ -36,7 +36,8 @@ def overview(simulation: Simulation) -> str:
         "time": f"{scheme} to t = {time.end:g}",
         "history": f"{needs.history['method']}, {needs.history['vectors']:,} vectors, "
         f"{size(needs.history_memory)} in memory{spilled}",
-        "needs": f"about {size(memory)} of memory and {size(needs.output + needs.history_disk)} of disk",
+        "needs": f"about {size(memory)} of memory and "
+        f"{size(needs.output + needs.history_disk)} of disk",
     }
     title = f"{simulation.case.name}, on {ranks} rank{'s' * (ranks > 1)}"
     return "\n".join([title, *(f"  {key:<9} {text}" for key, text in rows.items())])

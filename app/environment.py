@@ -2,6 +2,7 @@
 
 import os
 import platform
+import warnings
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
@@ -28,7 +29,8 @@ def default_to_one_thread() -> None:
 def world() -> Any:
     """MPI's world, checked against what the launcher says that it started."""
     try:
-        from mpi4py import MPI
+        with warnings.catch_warnings(action="ignore"):  # of a foreign launcher, on every rank
+            from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise RunError(f"MPI cannot be loaded ({error}). {_INSTALL}") from None
     comm = MPI.COMM_WORLD

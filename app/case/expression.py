@@ -70,7 +70,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "where": np.where,
     "mittag_leffler": _mittag_leffler,
 }
-_ARGUMENTS = {name: (2,) for name in ("atan2", "min", "max", "mod")} | {
+_ARGUMENTS = dict.fromkeys(("atan2", "min", "max", "mod"), (2,)) | {
     "where": (3,),
     "mittag_leffler": (2, 3),
 }

@@ -26,7 +26,7 @@ class Rates:
 
     @classmethod
     def covering(cls, horizon: float, fastest: float, accuracy: float) -> "Rates":
-        spacing = pi**2 / log(10 / accuracy)
+        spacing = pi**2 / log(30 / accuracy)
         slow = next(n for n in range(2, 30) if 2 / (4**n * factorial(n)) < accuracy / 10)
         first = floor(-log(horizon) / spacing)
         return cls(spacing, first, max(first, ceil(log(fastest) / spacing)), slow)

@@ -124,8 +124,10 @@ class CompressedHistory(Convolution):
         ahead = np.arange(block)
         self._change = np.expm1(-s * block)
         self._gain = np.exp(-np.outer(s, ahead[::-1]))
-        self._from_modes = fitted.coefficients[:, None] * np.exp(-np.outer(window + 1 + ahead, s))
-        self._from_window = self._weights[:, window + ahead[:, None] - np.arange(window)]
+        decay = np.exp(-np.outer(window + 1 + ahead, s))
+        self._from_modes = np.vstack([row * decay for row in fitted.coefficients])
+        lags = window + ahead[:, None] - np.arange(window)
+        self._from_window = np.vstack([sigma[lags] for sigma in weights])
 
     def _retire(self) -> None:
         leaving = self._far[0]  # spent, so free to use
@@ -137,8 +139,8 @@ class CompressedHistory(Convolution):
     def _sum_far(self) -> None:
         self._far[:] = 0
         far = self._far.reshape(len(self._far) * self._block, self._far.shape[2])
-        self._window.accumulate(far, np.roll(np.vstack(self._from_window), self._oldest, axis=1))
-        self._modes.accumulate(far, np.vstack(self._from_modes))
+        self._window.accumulate(far, np.roll(self._from_window, self._oldest, axis=1))
+        self._modes.accumulate(far, self._from_modes)
 
     def vectors(self) -> Iterator[np.ndarray]:
         """The modes, then the increments that are not in them, oldest first."""

@@ -32,7 +32,7 @@ class ModalHistory:
         `pending` is the length and the increments of a step before it that is not pushed yet.
         """
         decay, _ = self._radau.filters(self._s, tau)
-        weights = np.vstack(self._weights[:, None, :] * decay.T)
+        weights = np.concatenate(self._weights[:, None, :] * decay.T)
         self._sums[:] = 0
         if pending:
             decay, gain = self._radau.filters(self._s, pending[0])
@@ -57,7 +57,7 @@ def restore_modes(modes: Store, rates: Rates, saved: Iterator[np.ndarray], old: 
     """Fill `modes` from those of a run whose horizon may have been shorter."""
     total = np.empty((1, modes.size))
     for column, vector in zip(rates.transfer(old).T, saved):
-        for row in np.flatnonzero(column):
+        for row in np.flatnonzero(column).tolist():
             modes.read(row, total)
             total += column[row] * vector
             modes.write(row, total)

@@ -71,10 +71,10 @@ class DiskStore(Store):
         with ExitStack() as stack:
             # The file has no name, so the system reclaims it even after kill -9.
             scratch = stack.enter_context(tempfile.TemporaryFile(dir=directory, buffering=0))
-            if hasattr(os, "posix_fallocate"):  # a full disk shows now, not hours from now
-                os.posix_fallocate(scratch.fileno(), 0, 8 * rows * self.size + 8192)
             file = stack.enter_context(h5py.File(scratch, "w"))
             self._dataset = file.create_dataset("rows", (rows, self.size), "f8")
+            if hasattr(os, "posix_fallocate"):  # a full disk shows now, not hours from now
+                os.posix_fallocate(scratch.fileno(), 0, 8 * rows * self.size + 8192)
             self._stack = stack.pop_all()
 
     def read(self, start: int, out: np.ndarray) -> None:

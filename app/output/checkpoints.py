@@ -7,7 +7,7 @@ files instead, each with only the increments since the one before. The last two 
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -86,7 +86,7 @@ class Checkpoints:
         header = Checkpoint(case, self._layout.fingerprint, snapshot.numbers, frames, totals, past)
         name = self._write_file(f"state-{index:012d}", snapshot.vectors, json.dumps(asdict(header)))
         keep = {name, *past, *([self.last.name] if self.last else [])}
-        self.last = Checkpoint(**asdict(header) | {"name": name})
+        self.last = replace(header, name=name)
         on_root(self._layout.comm, lambda: self._prune(keep))
 
     def discard_later(self) -> None:

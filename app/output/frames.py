@@ -162,7 +162,8 @@ def _grid_template(fields: Sequence[str], cell_type: str, nodes: int, cells: np.
     return (
         '<Grid Name="solution" GridType="Uniform"><Time Value="{t!r}"/>\n'
         f' <Topology TopologyType="{CELLS[cell_type][0]}" NumberOfElements="{count}" '
-        f'NodesPerElement="{width}">{item("/mesh/cells", f"{count} {width}", integers)}</Topology>\n'
+        f'NodesPerElement="{width}">'
+        f"{item('/mesh/cells', f'{count} {width}', integers)}</Topology>\n"
         f' <Geometry GeometryType="XYZ">{item("/mesh/points", f"{nodes} 3")}</Geometry>\n'
         f"{''.join(attributes)}</Grid>\n"
     )

@@ -30,14 +30,19 @@ class FieldPictures:
         self._sample: Any = lambda values: values
         if self._cells.shape[1] == 4:
             axis, level = plane or (2, (points[:, 2].min() + points[:, 2].max()) / 2)
+            tiny = 1e-9 * np.ptp(points[:, axis])
             self._sample = cut(self._cells, points[:, axis] - level)
-            self._where = f", {self._labels.pop(axis)} = {level:.3g}"
+            self._where = f", {self._labels.pop(axis)} = {level if abs(level) > tiny else 0:.3g}"
             self._cells = self._sample.triangles
             if not len(self._cells):
                 raise CaseError(f"--slice: the plane{self._where[1:]} misses the mesh.")
             points = np.column_stack([self._sample(x) for x in np.delete(points, axis, 1).T])
         elif plane:
             raise CaseError("--slice is for a mesh of solid cells.")
+            # Slivers, where the plane grazes a node, show as hairlines.
+            a, b = (points[self._cells[:, i]] - points[self._cells[:, 0]] for i in (1, 2))
+            areas = np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0])
+            self._cells = self._cells[areas >= 1e-4 * np.median(areas)]
         self._points = points
         self._is_curve = points.shape[1] == 1
 
@@ -67,11 +72,9 @@ class FieldPictures:
         axes.set(**{f"{axis}label": label for axis, label in zip("xyz", self._labels)})
         if self._is_curve:
             # Cell by cell, so that a gap in the mesh stays one.
-            axes.add_collection(
-                LineCollection(np.dstack([points[cells, 0], values[cells]]), **line)
-            )
-            margin = 0.05 * (norm.vmax - norm.vmin)  # type: ignore[operator]
-            limits = norm.vmin - margin, norm.vmax + margin
+            segments: Any = np.dstack([points[cells, 0], values[cells]])
+            axes.add_collection(LineCollection(segments, **line))
+            limits = norm.inverse(-0.05), norm.inverse(1.05)
             axes.set(xlim=(points.min(), points.max()), ylim=limits)
             axes.set_ylabel(name, parse_math=False)
             return
@@ -98,6 +101,10 @@ class FieldPictures:
                 for frame, colour in zip(frames, colours):
                     label = f"t = {self._result.times[frame]:.3g}"
                     self._paint(row[0], name, frame, norm, color=colour, label=label)
+                peaks = [self._values(name, frame).max() for frame in frames[1:]]
+                if peaks and 0 < 10 * peaks[-1] < max(peaks):  # a spreading cloud
+                    row[0].set_ylim(peaks[-1] / 100, norm.inverse(2.0))
+                    row[0].set_yscale("log", nonpositive="mask")
                 row[0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
                 continue
             for frame, axes in zip(frames, row):

@@ -1,9 +1,18 @@
 """How far a run has come: a bar on a terminal, and occasional plain lines anywhere else."""
 
+import os
 import sys
 from datetime import timedelta
 from time import monotonic
 from typing import Any
+
+
+def show(text: str) -> None:
+    """Print a line. A closed pipe or a full log is no reason to lose a run."""
+    try:
+        print(text, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 class Progress:
@@ -27,7 +36,7 @@ class Progress:
         if (now := monotonic()) < self._due:
             return
         if not self._wants_bar:
-            print(text, flush=True)
+            show(text)
             self._due = now + min(max(5, (now - self._began) / 4), 300)
             return
         if self._bar is None:

@@ -4,7 +4,7 @@ import json
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -33,7 +33,7 @@ def read(folder: str | os.PathLike[str]) -> Result:
     """The run in a folder, finished or not. Needs neither MPI nor DOLFINx."""
     with opened(Path(folder)) as lazy:
         fields = {name: np.array(list(frames)) for name, frames in lazy.fields.items()}
-        return Result(**vars(lazy) | {"fields": fields})
+        return replace(lazy, fields=fields)
 
 
 class _Frames:

@@ -40,6 +40,7 @@ class Cut:
 
 def cut(tetrahedra: np.ndarray, height: np.ndarray) -> Cut:
     """Where `height`, given at the nodes, is zero."""
+    height = np.where(np.abs(height) < 1e-12 * np.ptp(height), 0, height)
     under = height < 0 if height.min() < 0 else height <= 0
     count = under[tetrahedra].sum(axis=1)
     edges = []

@@ -48,7 +48,7 @@ def check_coefficients(problem: Problem, state: np.ndarray) -> None:
         key = f"field.{name}"
         weights = [nodes.sample(key, term.weight, 0.0) for term in field.time_terms]
         negative, total = largest(
-            nodes.comm, [np.any(np.less(weights, 0)), magnitude(sum(weights))]
+            nodes.comm, [np.any(np.less(weights, 0)), magnitude(np.sum(weights, axis=0))]
         )
         if negative or not total:
             raise CaseError(f"{key}.terms: no weight may be negative, and one must be positive.")

@@ -41,7 +41,7 @@ class Part:
         return fem.locate_dofs_topological(space, self.dim, self.entities)
 
     def shared_with(self, other: "Part") -> "Part":
-        same = other.entities if other.dim == self.dim else []
+        same = other.entities if other.dim == self.dim else np.zeros(0)
         return Part(self.mesh, self.dim, np.intersect1d(self.entities, same))
 
     def without(self, others: Iterable["Part"]) -> "Part":
@@ -72,6 +72,7 @@ class Sides(Part):
 
     @cached_property
     def entities(self) -> np.ndarray:  # type: ignore[override]
+        self.mesh.topology.create_entities(self.dim)
         found = [
             mesh.locate_entities_boundary(self.mesh, self.dim, lambda x, p=plane: _on(p, x))
             for plane in self.planes

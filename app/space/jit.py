@@ -8,11 +8,14 @@ import shutil
 import sysconfig
 import zlib
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+from mpi4py import MPI
+
 import dolfinx
+import numpy as np
 import ufl
 from dolfinx import fem
 
@@ -31,14 +34,23 @@ def compile_form(form: ufl.Form, comm: Comm) -> fem.Form:
     # The processor's name enters the cache key: a shared home folder serves unlike machines.
     if len(set(comm.allgather(_processor()))) == 1 and _processor():
         flags += ["-march=native", f"-DPROCESSOR={_processor()}"]
-    folder = dolfinx.jit.get_options()["cache_dir"] / "subdiffx"
-    with ExitStack() as stack:
-        on_root(comm, lambda: stack.enter_context(_tidy_cache(folder)))
-        try:
-            options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
-            return fem.form(form, jit_options=options)
-        except Exception as error:  # DOLFINx raises on every rank, whatever the cause
-            raise RunError(_diagnosis(error, folder)) from None
+    root = dolfinx.jit.get_options()["cache_dir"] / "subdiffx"
+    # A folder for each form, so that one compile holds up no other.
+    folder = root / comm.bcast(form.signature()[:24])
+    options = {"cache_dir": folder, "cffi_extra_compile_args": flags}
+
+    def build() -> None:
+        with _tidy_cache(folder):
+            try:
+                dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, {"scalar_type": np.float64}, options)
+            except Exception as error:
+                raise RunError(_diagnosis(error, root)) from None
+
+    on_root(comm, build)
+    try:
+        return fem.form(form, jit_options=options)
+    except RuntimeError as error:  # DOLFINx raises on every rank if one cannot load it
+        raise RunError(_diagnosis(error, root)) from None
 
 
 @cache
@@ -53,13 +65,13 @@ def _processor() -> int:
 
 @contextmanager
 def _tidy_cache(folder: Path) -> Iterator[None]:
-    """Hold the cache alone, so that an unfinished entry can only be a dead compile's."""
+    """Hold the folder alone, so that an unfinished entry can only be a dead compile's."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
         lock = (folder / "lock").open("w")
     except OSError as error:
         raise RunError(
-            f"Cannot use the form cache {folder}: {error.strerror}. Set XDG_CACHE_HOME to a "
+            f"Cannot use the form cache {folder.parent}: {error.strerror}. Set XDG_CACHE_HOME to a "
             "folder that you can write and every rank can read."
         ) from None
     with lock:

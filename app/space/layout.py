@@ -60,5 +60,5 @@ class Layout:
         by_rank = np.empty(len(self._order))
         by_rank[self._order] = whole[: len(by_rank)]
         local = np.empty(self._counts[self.comm.rank])
-        self.comm.Scatterv((by_rank, self._counts), local)
+        self.comm.Scatterv([by_rank, self._counts], local)
         return local

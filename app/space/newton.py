@@ -18,7 +18,7 @@ from app.space.growth import Growth
 from app.space.parallel import largest, magnitude
 from app.space.problem import Problem
 from app.space.snes import Snes
-from app.space.system import ScaledSystem, power_of_two
+from app.space.system import ScaledSystem
 
 SLOW = 0.25  # a rate at which the Jacobian is renewed at once
 NEAR = 1e-4  # a relative update below which no line search is needed
@@ -56,16 +56,30 @@ class Newton:
 
         `fresh` renews the Jacobian and its preconditioner at every iteration.
         """
-        system = self._system
-        system.set_equation(equation)
+        self._system.set_equation(equation, increments)
+        self._judged = np.zeros_like(self._sizes)
         for _ in range(3):
-            if not self._prepare(increments, fresh) or not self._iterate(increments, fresh):
-                self._stale, self._first_update, self._rate = True, np.inf, 0.5
-                return False
-            # A Krylov method neglects a field whose scale was guessed far too large.
-            if len(self._sizes) == 1 or self._is_scaled() or (self._snes and self._snes.direct):
+            solved = self._prepare(increments, fresh) and self._iterate(increments, fresh)
+            self._stale |= not solved
+            # With a scale far off, a Krylov method neglects a field, or the line search fails.
+            blameless = len(self._sizes) == 1 or not np.isfinite(self._sizes).all()
+            if blameless or self._is_scaled() or (solved and self._snes and self._snes.direct):
                 break
-        return True
+            self._judged = self._sizes
+        if not solved:
+            self._first_update, self._rate = np.inf, 0.5
+        return solved
+
+    def damped(self, disturbances: list[np.ndarray]) -> np.ndarray:
+        """What a step leaves of a disturbance in each time term: (Σ γM + ∂R/∂U)⁻¹ Σ γM e, about."""
+        problem, system = self._problem, self._system
+        assert self._snes
+        load = np.zeros((1, *problem.shape))
+        for term, shift, disturbance in zip(problem.terms, system.shifts, disturbances):
+            problem.add_mass(term, shift * disturbance, load[0])
+        system.finish(load)
+        self._snes.precondition(load)
+        return load[0] * system.columns
 
     def _is_scaled(self) -> bool:
         ratio = self._sizes / self._system.columns
@@ -85,9 +99,8 @@ class Newton:
                 return True
         state, t = system.linearisation(increments)
         self._sizes = largest(problem.comm, [magnitude(column) for column in state.T])
+        self._sizes = np.maximum(self._sizes, self._judged)
         moved = self._stale or not self._is_scaled()
-        if moved:
-            system.columns = power_of_two(np.where(self._sizes, self._sizes, self._sizes.max()))
         self.excess = self.growth.excess(state, t, shifts)
         definite = self._symmetric and bool(np.all(self.excess[:, [0, 2]] <= 0))
         if self._snes is None or (self._snes.definite and not definite):
@@ -97,11 +110,12 @@ class Newton:
                 system, self._residual, self._jacobian, self._judge, definite=definite
             )
             moved = True
-        return self._renew(increments, whole=moved or fresh or shifts != system.shifts)
+        whole = moved or fresh or shifts != system.shifts
+        return self._renew(increments, self._sizes if whole else None, whole=whole)
 
-    def _renew(self, increments: np.ndarray, *, whole: bool, rescale: bool = True) -> bool:
+    def _renew(self, increments: np.ndarray, sizes: np.ndarray | None, *, whole: bool) -> bool:
         assert self._snes
-        if not self._system.assemble(increments, rescale=whole and rescale):
+        if not self._system.assemble(increments, sizes):
             self.failure = "the derivative of a coefficient is infinite or undefined"
             return False
         whole = whole or self._snes.factored or self._krylov_last > 2 * self._krylov_best
@@ -141,7 +155,7 @@ class Newton:
         if iterations and not self._reported:
             self._reported = True
             snes.report_unused()
-        np.multiply(snes.x.array_r.reshape(system.shape), system.columns, out=increments)
+        system.increments(snes.x.array_r.reshape(system.shape), increments)
         self._wasted += max(0, iterations - 1)
         return True
 
@@ -162,7 +176,7 @@ class Newton:
         self._renewals += wanted
         if wanted and not self._problem.has_constant_jacobian:
             increments = x.array_r.reshape(system.shape) * system.columns
-            self._renew(increments, whole=self._fresh, rescale=False)
+            self._renew(increments, None, whole=self._fresh)
             self._wasted = 1000 if self._renewals > 1 else 0  # so `_prepare` looks at the growth
 
     def _judge(self, x: PETSc.Vec, step: PETSc.Vec) -> bool:

@@ -1,6 +1,7 @@
 """Small collectives that keep the ranks in step, also when one of them fails."""
 
 from collections.abc import Callable
+from time import monotonic, sleep
 from typing import Any
 
 from mpi4py import MPI
@@ -21,6 +22,10 @@ def together[T](comm: Comm, action: Callable[[], T]) -> T:
         error = caught
     except OSError as caught:
         error = storage_error(caught)
+    # The wait may be long, and a blocking call would spin on a core that another rank needs.
+    barrier, began = comm.Ibarrier(), monotonic()
+    while not barrier.Test():
+        sleep(min((monotonic() - began) / 50, 0.01))
     if errors := [e for e in comm.allgather(error) if e]:
         raise errors[0]
     return result

@@ -16,7 +16,7 @@ def locate(nodes: Nodes, key: str, at: tuple[float, ...]) -> tuple[np.ndarray, n
     h = domain.mesh.h(domain.dim, domain.cells.entities)
     near = np.flatnonzero(np.linalg.norm(x - point, axis=1)[cells[:, 0]] <= 1.5 * h)
     best = (np.inf, 0, np.zeros((1, domain.dim)))
-    for cell in near:
+    for cell in near.tolist():
         with suppress(RuntimeError):  # a curved cell's map need not invert far outside it
             # Relative to the cell, so that the tolerances inside do not depend on units.
             corners = (x[cells[cell]] - point) / h[cell]

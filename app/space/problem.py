@@ -70,10 +70,19 @@ class Problem:
         self._sum, self.values = self._ghosted.array, self.u.x.array  # ghosts included
         self._input, self._output = self.terms[0].mass.createVecs()
         self._offset = self._assemble(constant).copy()
-        pattern = ufl.inner(ufl.TrialFunction(self.space), ufl.TestFunction(self.space)) * ufl.dx
-        self._stiffness = dolfinx.fem.petsc.create_matrix(compile_form(pattern, self.comm))
+        self._stiffness = self._zero_matrix()
         constant.derivative().add_to_matrix(self._stiffness)
         self._stiffness.assemble()
+
+    def _zero_matrix(self) -> PETSc.Mat:
+        """With every entry that a form could touch: PETSc drops those that were never set."""
+        if self.shape[1] == 1:
+            return self.terms[0].mass.duplicate()
+        form = ufl.inner(ufl.TrialFunction(self.space), ufl.TestFunction(self.space)) * ufl.dx
+        matrix = dolfinx.fem.petsc.assemble_matrix(compile_form(form, self.comm))
+        matrix.assemble()
+        matrix.zeroEntries()
+        return matrix
 
     def split(self, function: Any) -> list[Any]:
         return [function] if self.shape[1] == 1 else [function[i] for i in range(self.shape[1])]
@@ -101,6 +110,7 @@ class Problem:
     def _weak_form(self) -> Iterator[tuple[ufl.Form, bool, set[str]]]:
         """The terms of R, each with whether it is affine, and which of t and the fields it uses."""
         space, fields = self.nodes.space, set(self.spec.field)
+        lumped = self.spec.space.mass == "lumped" and assembly.is_affine(space)
 
         def transport(coefficient: Coefficient) -> tuple[bool, set[str]]:
             used = depends_on(coefficient)
@@ -118,15 +128,15 @@ class Problem:
             if not vanishes(field.velocity):
                 drift = ufl.inner(self.velocity(name), ufl.grad(u))
                 yield integral(drift * v, space), *transport(field.velocity)
-            if not vanishes(field.reaction):
-                f = self.translate(field.reaction, f"field.{name}.reaction")
-                # Like the lumped mass, the reaction then acts node by node.
-                nodal = self.spec.space.mass == "lumped" and assembly.is_affine(space)
-                form = -f * v * ufl.dx(scheme="vertex", degree=1) if nodal else None
-                yield form if nodal else integral(-f * v, space), *production(field.reaction)
-            if not vanishes(field.source):
-                g = self.translate(field.source, f"field.{name}.source")
-                yield integral(-g * v, space), *production(field.source)
+            for key in ("reaction", "source"):
+                if vanishes(coefficient := getattr(field, key)):
+                    continue
+                term = -self.translate(coefficient, f"field.{name}.{key}") * v
+                # With a lumped mass, what no diffusion smooths must act node by node too.
+                if lumped and (key == "reaction" or vanishes(field.diffusion)):
+                    yield term * ufl.dx(scheme="vertex", degree=1), *production(coefficient)
+                else:
+                    yield integral(term, space), *production(coefficient)
             for label, part in bc.natural.items():
                 influx = field.boundary[label].influx
                 q = self.translate(influx, f"{bc.key}.{label}.influx")

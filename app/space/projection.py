@@ -93,8 +93,8 @@ def _correct(problem: Problem, i: int, values: np.ndarray, *, ritz: bool) -> np.
         if not np.isfinite(largest(nodes.comm, magnitude(load))[0]):
             return None
         matrix.zeroRowsColumnsLocal(conditions.dofs, diag=matrix.norm(3))
-        return values + solve_definite(
-            nodes, matrix, load, easy=not ritz, rtol=1e-10 if ritz else 1e-14
-        )
+        change = solve_definite(nodes, matrix, load, easy=not ritz, rtol=1e-10 if ritz else 1e-14)
+        change[conditions.dofs] = 0
+        return values + change
     finally:
         matrix.destroy()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
 from app.errors import CaseError, log
@@ -83,6 +84,14 @@ class Snes:
                 raise self.rejected(error) from None
             raise
         self._pc.setReusePreconditioner(True)
+
+    def precondition(self, values: np.ndarray) -> None:
+        """Apply the preconditioner of one stage, in place."""
+        x, y = self._pc.getOperators()[1].createVecs()
+        x.array_w[:] = values.ravel()
+        self._pc.apply(x, y)
+        values[:] = y.array_r.reshape(values.shape)
+        x.destroy(), y.destroy()
 
     def backtrack(self, wanted: bool) -> None:
         """Near the solution, rounding decides a line search, and the full step is the right one."""

@@ -23,13 +23,15 @@ class ScaledSystem:
     def __init__(self, problem: Problem, stages: int) -> None:
         self.problem = problem
         self.shape = (stages, *problem.shape)
+        self.fixed = np.s_[:, *np.divmod(problem.fixed.astype(np.intp), problem.shape[1])]
         self.matrix = problem.create_jacobian()
         self.columns, self.rows = np.ones(problem.shape[1]), np.ones(problem.shape[1])
         self._known, self._increments = np.zeros(self.shape), np.zeros(self.shape)
         self._state, self._rate = np.zeros(problem.shape), np.zeros((stages, problem.shape[0]))
 
-    def set_equation(self, equation: StepEquation) -> None:
-        """Sum what does not depend on D. Its rounding then cannot stall the iteration."""
+    def set_equation(self, equation: StepEquation, guess: np.ndarray) -> None:
+        """Sum what does not depend on D, whose rounding then cannot stall the iteration."""
+        self._prescribed = guess[self.fixed]
         self.equation, problem = equation, self.problem
         self._known[0] = 0 if equation.load is None else -equation.load
         problem.add_stiffness(equation.start, self._known[0])
@@ -37,9 +39,15 @@ class ScaledSystem:
         for known, t in zip(self._known, equation.times):
             problem.add_data(t, known)
 
+    def increments(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """D from the unknown, whose Dirichlet entries multigrid does not leave exactly alone."""
+        np.multiply(x, self.columns, out=out)
+        out[self.fixed] = self._prescribed
+        return out
+
     def residual(self, x: np.ndarray, out: np.ndarray) -> None:
         problem, equation = self.problem, self.equation
-        increments = np.multiply(x, self.columns, out=self._increments)
+        increments = self.increments(x, self._increments)
         out[:] = self._known
         for term, current, past in zip(problem.terms, equation.current, equation.past):
             np.dot(current, increments[:, :, term.field], out=self._rate)
@@ -49,20 +57,21 @@ class ScaledSystem:
         for increment, t, stage in zip(increments, equation.times, out):
             problem.add_stiffness(increment, stage)
             problem.add_varying(np.add(equation.start, increment, out=self._state), t, stage)
-        self.finish(out)
+        out *= self.rows
+        out[self.fixed] = x[self.fixed] - self._prescribed / self.columns[self.fixed[2]]
 
     def finish(self, out: np.ndarray) -> None:
         """Scale a residual's rows, and drop those of the Dirichlet nodes."""
         out *= self.rows
-        out.reshape(len(out), -1)[:, self.problem.fixed] = 0
+        out[self.fixed] = 0
 
     def linearisation(self, increments: np.ndarray) -> tuple[np.ndarray, float]:
         """The state and time at which one Jacobian serves all stages best."""
         middle = len(increments) // 2
         return self.equation.start + increments[middle], self.equation.times[middle]
 
-    def assemble(self, increments: np.ndarray, *, rescale: bool) -> bool:
-        """Bring `matrix` up to date; False if it is not finite. Rescaling changes the residual."""
+    def assemble(self, increments: np.ndarray, sizes: np.ndarray | None) -> bool:
+        """Bring `matrix` up to date; False if it is not finite. `sizes` set new scales."""
         problem, matrix = self.problem, self.matrix
         self.shifts = self.equation.shifts()
         problem.jacobian(*self.linearisation(increments), self.shifts, matrix)
@@ -71,7 +80,12 @@ class ScaledSystem:
         diagonal = left.array_r.reshape(problem.shape)
         peaks = largest(problem.comm, [magnitude(column) for column in diagonal.T])
         if finite := bool(np.isfinite(peaks).all()):
-            if rescale:
+            if sizes is not None:
+                if not sizes.all():  # a field at rest: judge by what drives it
+                    drive = problem.residual(*self.linearisation(increments))
+                    drive = largest(problem.comm, [magnitude(column) for column in drive.T])
+                    sizes = np.where(sizes, sizes, drive / power_of_two(peaks))
+                self.columns = power_of_two(np.where(sizes, sizes, sizes.max()))
                 self.rows = 1 / (self.columns * power_of_two(peaks))
             left.array_w.reshape(problem.shape)[:] = self.rows
             right.array_w.reshape(problem.shape)[:] = self.columns
@@ -110,7 +124,8 @@ class StageOperator:
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         system, problem = self._system, self._system.problem
         y.zeroEntries()
-        values, out = x.array_r.reshape(system.shape), y.array_w.reshape(system.shape)
+        values, out = x.array_r.reshape(system.shape).copy(), y.array_w.reshape(system.shape)
+        values[system.fixed] = 0
         for term, current, shift in zip(problem.terms, system.equation.current, system.shifts):
             coupling = (current - shift * np.eye(len(current))) * system.columns[term.field]
             for rate, stage in zip(coupling @ values[:, :, term.field], out):

@@ -100,7 +100,9 @@ class AdaptiveRadau(RadauScheme):
             return None
         pair = [(first, early), (second, late)]
         halves = middle - self.time, until - middle
-        value, impulse, sizes = differences(self.problem, self._radau, halves, (long, coarse), pair)
+        value, impulse, sizes = differences(
+            self.problem, self.newton, self._radau, halves, (long, coarse), pair
+        )
         scales = np.maximum(sizes, np.maximum(FLOOR * self._peaks, 1e-250))
         # A field that starts from rest will be far larger by the time that it is looked at.
         ahead = _after(self._frames, self.time) - self.time
@@ -118,7 +120,7 @@ class AdaptiveRadau(RadauScheme):
         return max(at_frame / self._tolerance, estimate.value / ROUGHEST)
 
     def _longest(self, estimate: Estimate, tau: float, age: float, begin: float) -> float:
-        """The longest pair from `begin` that should meet the target, going by the one just tried."""
+        """The longest pair from `begin` that should meet the target, going by the last try."""
         length, later = log1p(tau / age), age + begin - self.time
         # One that was cut short, to land on a frame, is no reason to go on so short.
         candidate = min(LONGEST, max(2.5 * length, log1p(self._tau / age)))
@@ -140,4 +142,4 @@ class AdaptiveRadau(RadauScheme):
 
 
 def _after(times: np.ndarray, t: float) -> float:
-    return float(times[min(np.searchsorted(times, t * (1 + SAME)), len(times) - 1)])
+    return float(times[min(int(np.searchsorted(times, t * (1 + SAME))), len(times) - 1)])

@@ -105,7 +105,7 @@ class Bdf(Scheme):
                 history.push(column)
             yield Step(n, t, self.state, self._at, partial(equation.inertia, problem, increments))
 
-    def _correction(self, n: int) -> tuple[np.ndarray | None, np.ndarray | None]:
+    def _correction(self, n: int) -> tuple[Any, Any]:
         """Step n's extra load, and the increment of the boundary values' correction."""
         count = len(self._corrections)
         if not count or n > count + 1:

@@ -6,6 +6,7 @@ it also works at t = 0 and after a switch, where the solution is singular. They 
 - In the end value. Memory forgets such a disturbance, like τ/distance or faster.
 - In ∫ ∂^α u dt over the pair. That acts as an impulse, whose effect falls only like
   distance^(α−1) / Γ(α); but it is far smaller, since Radau's quadrature has order 2s − 1.
+  Diffusion damps it further, by at least as much as it would in one step.
 """
 
 from dataclasses import dataclass
@@ -15,6 +16,7 @@ import numpy as np
 
 from app.fractional.radau import Radau
 from app.space.equation import StepEquation
+from app.space.newton import Newton
 from app.space.parallel import largest, magnitude
 from app.space.problem import Problem
 
@@ -46,19 +48,23 @@ class Estimate:
 
 
 def differences(
-    problem: Problem, radau: Radau, halves: tuple[float, float], long: Solved, pair: list[Solved]
+    problem: Problem,
+    newton: Newton,
+    radau: Radau,
+    halves: tuple[float, float],
+    long: Solved,
+    pair: list[Solved],
 ) -> np.ndarray:
     """Rows: the difference in value, in impulse, and the magnitude; for each field. Collective."""
     end = pair[1][0].start + pair[1][1][-1]
     gap = pair[0][1][-1] + pair[1][1][-1] - long[1][-1]
-    impulses = np.zeros(problem.shape[1])
+    effects = []
     for i, term in enumerate(problem.terms):
         coarse, early, late = (
             radau.a[-1] @ (equation.current[i] @ increments[:, :, term.field] + equation.past[i])
             for equation, increments in (long, *pair)
         )
         impulse = halves[0] * (early - coarse) + halves[1] * (late - coarse)
-        effect = magnitude(impulse) * sum(halves) ** (term.alpha - 1) / gamma(term.alpha)
-        impulses[term.field] = np.maximum(impulses[term.field], effect)
-    rows = [magnitude(column) for column in gap.T], impulses, [magnitude(c) for c in end.T]
-    return largest(problem.comm, rows)
+        effects.append(impulse * sum(halves) ** (term.alpha - 1) / gamma(term.alpha))
+    arrays = gap, newton.damped(effects), end
+    return largest(problem.comm, [[magnitude(column) for column in a.T] for a in arrays])

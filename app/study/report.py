@@ -81,6 +81,7 @@ def write_tables(folder: Path, rows: Sequence[Row], *, in_space: bool) -> None:
 def draw(folder: Path, rows: Sequence[Row], *, in_space: bool) -> None:
     """A panel for each α, and a dashed guide for each rate that theory predicts."""
     from matplotlib.figure import Figure  # slow to load
+    from matplotlib.lines import Line2D
 
     alphas = list(dict.fromkeys(row.alpha for row in rows))
     several = len({row.field for row in rows}) > 1
@@ -100,8 +101,8 @@ def draw(folder: Path, rows: Sequence[Row], *, in_space: bool) -> None:
             x = [series[0].resolution, series[-1].resolution]
             y = [0.5 * series[-1].error * (x[1] / n) ** theory for n in x]
             axes.loglog(x, y, "--", color="0.5", linewidth=1)
-            middle = (x[0] * x[1]) ** 0.5, (y[0] * y[1]) ** 0.5
-            axes.text(*middle, f"slope {theory:.3g} ", ha="right", va="top", color="0.35")
+            axes.text(x[1], y[1], f" {theory:.3g}", va="center", color="0.35")
+        axes.margins(x=0.12)
         ticks = sorted({row.resolution for row in rows})
         axes.set_xticks(ticks, map(str, ticks))
         axes.set_xticks([], minor=True)
@@ -109,6 +110,7 @@ def draw(folder: Path, rows: Sequence[Row], *, in_space: bool) -> None:
         axes.grid(alpha=0.3)
     figure.axes[0].set_ylabel("error, maximum norm")
     legend = {k: h for axes in figure.axes for h, k in zip(*axes.get_legend_handles_labels())}
+    legend["slope in theory"] = Line2D([], [], linestyle="--", color="0.5", linewidth=1)
     figure.legend(legend.values(), legend, loc="outside right center", frameon=False)
     with replacing(folder / FILES[3], durable=False) as draft:
         figure.savefig(draft, format="png", dpi=120)

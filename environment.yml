@@ -1,0 +1,25 @@
+# subdiffx on upstream's DOLFINx. Not tried. After `conda env create -f environment.yml` and
+# `conda activate subdiffx`, run `pip install --no-deps .`: plain pip would add a second DOLFINx.
+name: subdiffx
+channels: [conda-forge]
+dependencies:
+  - python>=3.12
+  - fenics-dolfinx=0.11
+  - petsc=*=real*
+  - petsc4py
+  - mpich
+  - c-compiler
+  - h5py
+  - matplotlib-base
+  - meshio>=5.3.5,<6
+  - numpy>=2
+  - psutil
+  - pydantic>=2.8
+  - rich
+  - scipy
+  - tabulate
+  - threadpoolctl
+  - tomli-w
+  - pip
+  - pip:
+      - pymittagleffler

@@ -1,0 +1,62 @@
+"""Timing whole processes: subdiffx, and the scripts that it is compared with."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import app
+from app.output.results import opened
+
+
+@dataclass(frozen=True)
+class Timed:
+    seconds: float
+    peak: float  # bytes, of the largest process
+    centre: float = 0.0
+    summary: Mapping[str, Any] = field(default_factory=dict)
+
+    def __str__(self) -> str:
+        return f"{self.seconds:.1f} s, {self.peak / 1e6:.0f} MB"
+
+
+def _timed(command: list[str]) -> tuple[Timed, str]:
+    began = time.perf_counter()
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=one_thread) as process:
+        out = process.stdout.read() if process.stdout else ""
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise SystemExit(f"failed: {' '.join(command)}")
+    return Timed(time.perf_counter() - began, usage.ru_maxrss * 1024), out
+
+
+def rival(script: str, *arguments: float) -> Timed:
+    timed, out = _timed(
+        [sys.executable, str(Path(__file__).with_name(script)), *map(str, arguments)]
+    )
+    return replace(timed, centre=float(out))
+
+
+def product(settings: Mapping[str, Any], *, dim: int = 2, ranks: int = 1) -> Timed:
+    """The paper's example, or its like on an interval or a cube, with the default output."""
+    shape = {
+        "mesh.shape": ("interval", "rectangle", "box")[dim - 1],
+        "mesh.cells": 100,
+        "field.u.initial": "4*" + "*".join(f"{x}*(1 - {x})" for x in "xyz"[:dim]),
+        "observe.centre.at": [0.5] * dim,
+    }
+    Path("results").mkdir(exist_ok=True)  # not the temporary folder, which may be memory
+    with tempfile.TemporaryDirectory(dir="results") as name:
+        case, output = Path(name, "paper.toml"), Path(name, "run")
+        case.write_text(app.load("paper", shape | dict(settings)).to_toml())
+        launcher = ["mpirun", "-n", str(ranks)] * (ranks > 1)
+        solve = [sys.executable, "-m", "app.solve", str(case), "--output", str(output)]
+        timed, _ = _timed(launcher + solve)
+        with opened(output) as run:
+            return replace(timed, centre=run.observables["centre"][-1], summary=run.summary)

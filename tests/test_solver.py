@@ -1,0 +1,125 @@
+"""The work that a step takes, and the choice of linear solver."""
+
+import numpy as np
+import pytest
+
+import app
+from tests.support import ZERO, assert_same, box, case, final
+
+MULTIGRID = {"solver.petsc": {"pc_type": "gamg"}}
+
+
+def test_a_linear_problem_costs_one_solve_a_step():
+    counts = app.run(case(time={"steps": 50}, reaction="-u", source="t", initial="x")).summary[
+        "solver"
+    ]
+    assert counts["newton_iterations"] == counts["residuals"] == 50
+    assert counts["jacobians"] == 1
+
+
+def test_the_papers_example_costs_little_more():
+    counts = app.run(app.load("paper", {"mesh.cells": 10, "time.steps": 1600})).summary["solver"]
+    assert counts["residuals"] < 1.1 * 1600 and counts["jacobians"] < 30
+
+
+@pytest.mark.parametrize("settings", [{}, MULTIGRID, {"time.tolerance": 1e-8}])
+def test_units_do_not_matter(settings):
+    def twin(length, time, a, b):
+        rate = time**-0.5
+        fields = {
+            "u": {
+                "alpha": 0.5,
+                "diffusion": 0.1 * length**2 * rate,
+                "reaction": f"{4 * rate}*(u - u^3/{a}^2 - {a / b}*v)",
+                "initial": f"{a}*sin(pi*x/{length})",
+                "boundary": ZERO,
+            },
+            "v": {
+                "alpha": 0.5,
+                "diffusion": length**2 * rate,
+                "reaction": f"{rate * b / a**2}*u^2",
+            },
+        }
+        scaled = case(box(1, 80) | {"upper": length}, {"end": time, "steps": 40}, fields)
+        result = app.run(scaled.replace(settings | {"output.frames": 1}))
+        return result.fields["u"][-1] / a, result.fields["v"][-1] / b
+
+    np.testing.assert_allclose(twin(1e-5, 100.0, 1e-9, 1e7), twin(1.0, 1.0, 1.0, 1.0), atol=1e-10)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"pc_type": "gamg"},
+        {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-2},
+        {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "snes_linesearch_type": "cp"},
+        {"snes_type": "newtontr"},
+    ],
+)
+def test_petsc_options_change_the_solver_and_not_the_answer(options, caplog):
+    small = app.load("paper", {"mesh.cells": 12, "time.steps": 30})
+    result = app.run(small.replace({"solver.petsc": options}))
+    assert options.get("pc_type", "cholesky") in result.summary["linear_solver"]
+    assert_same(result, app.run(small))
+    assert not caplog.text
+
+
+def test_petsc_options_are_not_ignored_silently(caplog):
+    final(case(initial="x"), {"solver.petsc.ksp_tpye": "cg"})
+    assert "solver.petsc.ksp_tpye has no effect" in caplog.text
+    with pytest.raises(app.CaseError, match="solver.petsc.*nonesuch"):
+        final(case(initial="x"), {"solver.petsc.pc_type": "nonesuch"})
+
+
+@pytest.mark.parametrize(
+    ("u", "method"),
+    [
+        ({}, "cholesky"),
+        ({"velocity": 1}, "lu"),
+        ({"diffusion": "1 + u^2"}, "lu"),
+        ({"reaction": "10*u"}, "lu"),
+        ({"boundary": {"xmin": {"influx": "0.1*u"}}}, "lu"),
+    ],
+)
+def test_cholesky_only_for_a_positive_definite_matrix(u, method):
+    assert app.run(case(initial="x", **u)).summary["linear_solver"] == f"preonly + {method}"
+
+
+@pytest.mark.parametrize(
+    ("u", "time", "method"),
+    [
+        ({}, {"steps": 4}, "cg"),
+        ({"velocity": [1, 2, 0]}, {"steps": 4}, "gmres"),
+        ({}, {"steps": 2, "scheme": "radau"}, "gmres"),
+    ],
+)
+def test_a_large_3d_problem_takes_multigrid(u, time, method):
+    cube = case(box(3, 20), time, source=1, boundary=ZERO, **u)
+    result = app.run(cube)
+    assert result.summary["linear_solver"] == f"{method} + gamg"
+    assert not result.fields["u"][:, result.points[:, 0] == 0].any()
+    direct = {"solver.petsc": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}}
+    assert_same(result, app.run(cube.replace(direct)))
+
+
+def test_changing_numbers_compiles_nothing(monkeypatch):
+    from ffcx.codegeneration import jit
+
+    def numbers(alpha, steps, p, k):
+        u = {"alpha": alpha, "diffusion": k, "reaction": f"p*u - {k}*u^3", "initial": "p*sin(x)"}
+        time = {"end": 1, "steps": steps}
+        return app.load(
+            {"parameters": {"p": p}, "mesh": box(1, 5), "field": {"u": u}, "time": time}
+        )
+
+    first = final(numbers(0.5, 10, 1, 0.1))
+    monkeypatch.delattr(jit, "_compile_objects")
+    assert not np.allclose(final(numbers(0.7, 30, 2, 3.5)), first)
+
+
+def test_a_very_fine_mesh_is_not_stalled_by_rounding(caplog):
+    def centre(cells):
+        fine = case(box(1, cells), diffusion="1 + u^2", initial="sin(pi*x)", boundary=ZERO)
+        return final(fine).max()
+
+    assert centre(50_000) == pytest.approx(centre(5_000), abs=1e-8)
