@@ -219,3 +219,20 @@ def test_kill_9_at_a_random_moment(seed, tmp_path):
         assert len(list(frames_in_vtk(tmp_path / "o"))) >= count
     solve("--resume", "o", cwd=tmp_path, ranks=ranks[1])
     assert_unbroken(app.read(tmp_path / "o"), whole, kind)
+
+
+def test_the_slurm_script_requeues_and_goes_on(tmp_path):
+    (scontrol := tmp_path / "scontrol").write_text('#!/bin/sh\necho "$@" > asked\n')
+    scontrol.chmod(0o755)
+    path = os.pathsep.join([str(tmp_path), os.path.dirname(sys.executable), os.environ["PATH"]])  # noqa: PTH120
+    slurm = {"SLURM_NTASKS": "1", "SLURM_JOB_ID": "7", "PATH": path}
+    command = ["bash", ROOT / "scripts/job.slurm", "paper", "o", "--set", "mesh.cells=4"]
+    command += ["--set", "time.steps=8000"]
+    process = launch(command, tmp_path, env=slurm)
+    wait_for_rows(process, tmp_path / "o", 5)
+    process.send_signal(signal.SIGUSR1)
+    finish(process)
+    assert (tmp_path / "asked").read_text() == "requeue 7\n"
+    assert app.read(tmp_path / "o").summary["status"] == "interrupted"
+    finish(launch(command, tmp_path, env=slurm | {"SLURM_RESTART_COUNT": "1"}))
+    assert len(app.read(tmp_path / "o").observables["t"]) == 8001

@@ -6,6 +6,7 @@ its part of every sum in the block.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
+from math import isqrt
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -22,7 +23,7 @@ def plan_convolution(
 ) -> Plan:
     """The layout for `method`, or for the one that pays if it is "auto"."""
     per_step = 1 + len(alphas)
-    full = fit("full", steps, per_step, min(steps, 32), min(steps, 256), budget)
+    full = fit("full", steps, per_step, min(isqrt(steps), 32), min(steps, 256), budget)
     if method == "full":
         return full
     fitted = compress(alphas, order, steps)

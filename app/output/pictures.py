@@ -102,7 +102,7 @@ class FieldPictures:
                     label = f"t = {self._result.times[frame]:.3g}"
                     self._paint(row[0], name, frame, norm, color=colour, label=label)
                 peaks = [self._values(name, frame).max() for frame in frames[1:]]
-                if peaks and 0 < 10 * peaks[-1] < max(peaks):  # a spreading cloud
+                if peaks and 0 < 5 * peaks[-1] < max(peaks):  # a spreading cloud
                     row[0].set_ylim(peaks[-1] / 100, norm.inverse(2.0))
                     row[0].set_yscale("log", nonpositive="mask")
                 row[0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))

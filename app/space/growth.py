@@ -13,7 +13,7 @@ from dolfinx import fem
 from app.case.values import Coefficient, depends_on, vanishes
 from app.errors import RunError
 from app.space.assembly import assemble_matrix, assemble_vector, integral
-from app.space.linear import solve_definite
+from app.space.linear import definite_solver
 from app.space.parallel import largest, magnitude
 from app.space.problem import Problem
 
@@ -77,20 +77,15 @@ class Growth:
         flux = problem.diffusive_flux(nodes.fields[i], w)
         form = ufl.inner(flux, ufl.grad(v)) + fem.Constant(space.mesh, shift) * w * v
         matrix = assemble_matrix(integral(form, space), space)
-        matrix.zeroRowsColumnsLocal(fixed, diag=matrix.norm(3))
         mode.x.array[:] = 1
-        try:
+        with definite_solver(nodes, matrix, fixed, 1e-4) as solve:
             for _ in range(6):
                 mode.x.scatter_forward()
                 load = assemble_vector(integral(mode * v, space), space)
-                load[fixed] = 0
-                new = solve_definite(nodes, matrix, load, rtol=1e-4)
-                before, after = nodes.comm.allreduce(
-                    np.array([load @ mode.x.array[: nodes.owned], load @ new])
-                )
+                new = solve(load)
+                products = np.array([load @ mode.x.array[: nodes.owned], load @ new])
+                before, after = nodes.comm.allreduce(products)
                 if after <= 0:  # no free node
                     return np.inf
                 mode.x.array[: nodes.owned] = new * before / after
-        finally:
-            matrix.destroy()
         return before / after - shift

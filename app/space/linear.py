@@ -1,6 +1,6 @@
 """Which linear solver suits a matrix, as PETSc options."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count
 from typing import Any
@@ -72,29 +72,41 @@ def prefixed(options: Mapping[str, Any]) -> Iterator[str]:
             del database[key]
 
 
-def solve_definite(
-    nodes: Nodes, matrix: PETSc.Mat, load: np.ndarray, *, easy: bool = False, rtol: float = 1e-13
-) -> np.ndarray:
-    """One solve with a scalar, positive definite matrix; `easy` for a mass matrix. Collective."""
+@contextmanager
+def definite_solver(
+    nodes: Nodes, matrix: PETSc.Mat, fixed: np.ndarray, rtol: float, *, easy: bool = False
+) -> Iterator[Callable[[np.ndarray], np.ndarray]]:
+    """Solves with a scalar, positive definite matrix, for solutions that are 0 at `fixed`.
+
+    It takes the matrix over, and destroys it. `easy` is for a mass matrix. Collective.
+    """
     if easy:
         options = {"ksp_type": "cg", "pc_type": "jacobi"}
     elif prefers_direct(nodes, nodes.total):
         options = direct_options(nodes, nodes.total, definite=True)
     else:
         options = multigrid_options(definite=True)
+    scale = 1 / matrix.norm(PETSc.NormType.INFINITY)
+    matrix.scale(scale)
+    matrix.zeroRowsColumnsLocal(fixed)
     ksp, (x, b) = PETSc.KSP().create(nodes.comm), matrix.createVecs()
+
+    def solve(load: np.ndarray) -> np.ndarray:
+        b.array_w[:] = scale * load
+        b.array_w[fixed] = 0
+        ksp.solve(b, x)
+        if (reason := ksp.getConvergedReason()) < 0:
+            raise RunError(
+                f"A linear solve on this mesh failed (PETSc's KSP reason {reason}). Check the "
+                'mesh for flat cells, or set projection = "interpolate".'
+            )
+        x.array_w[fixed] = 0
+        return x.array_r.copy()
+
     with prefixed(options | {"ksp_rtol": rtol, "ksp_atol": 0, "ksp_max_it": 2000}) as prefix:
         ksp.setOptionsPrefix(prefix)
         ksp.setOperators(matrix)
         ksp.setFromOptions()
-        b.array_w[:] = load
-        ksp.solve(b, x)
-    solution, reason = x.array_r.copy(), ksp.getConvergedReason()
-    for owned in (ksp, x, b):
+        yield solve
+    for owned in (ksp, x, b, matrix):
         owned.destroy()
-    if reason < 0:
-        raise RunError(
-            f"A linear solve on this mesh failed (PETSc's KSP reason {reason}). Check the mesh "
-            'for flat cells, or set projection = "interpolate".'
-        )
-    return solution

@@ -8,7 +8,7 @@ from app.case.expression import JUMPS, KINKS
 from app.case.values import Regions
 from app.errors import CaseError
 from app.space.assembly import assemble_matrix, assemble_vector, integral
-from app.space.linear import solve_definite
+from app.space.linear import definite_solver
 from app.space.parallel import largest, magnitude
 from app.space.problem import Problem
 
@@ -88,13 +88,8 @@ def _correct(problem: Problem, i: int, values: np.ndarray, *, ritz: bool) -> np.
         matrix.mult(x, y)
         load -= y.array_r
         x.destroy(), y.destroy()
-    try:
-        load[conditions.dofs] = 0
-        if not np.isfinite(largest(nodes.comm, magnitude(load))[0]):
-            return None
-        matrix.zeroRowsColumnsLocal(conditions.dofs, diag=matrix.norm(3))
-        change = solve_definite(nodes, matrix, load, easy=not ritz, rtol=1e-10 if ritz else 1e-14)
-        change[conditions.dofs] = 0
-        return values + change
-    finally:
-        matrix.destroy()
+    load[conditions.dofs] = 0
+    rtol = 1e-10 if ritz else 1e-14
+    with definite_solver(nodes, matrix, conditions.dofs, rtol, easy=not ritz) as solve:
+        finite = np.isfinite(largest(nodes.comm, magnitude(load))[0])
+        return values + solve(load) if finite else None
