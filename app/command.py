@@ -37,7 +37,7 @@ class Parser(argparse.ArgumentParser):
         raise CaseError(f"{message} (see {self.prog} --help)")
 
     def print_help(self, file: Any = None) -> None:
-        if environment.launcher_rank() == 0:
+        if environment.rank() == 0:
             super().print_help(file)
 
 
@@ -55,19 +55,14 @@ class _Warnings(logging.Handler):
         self._seen: set[str] = set()
 
     def emit(self, record: logging.LogRecord) -> None:
-        if (message := record.getMessage()) not in self._seen and _rank() == 0:
+        if (message := record.getMessage()) not in self._seen and environment.rank() == 0:
             self._seen.add(message)
             print(f"warning: {message}", file=sys.stderr, flush=True)
 
 
 def say(text: str) -> None:
-    if _rank() == 0:
+    if environment.rank() == 0:
         show(text)
-
-
-def _rank() -> int:
-    mpi = sys.modules.get("mpi4py.MPI")
-    return mpi.COMM_WORLD.rank if mpi and mpi.COMM_WORLD.size > 1 else environment.launcher_rank()
 
 
 def execute(command: Callable[[Sequence[str] | None], int], argv: Sequence[str] | None) -> int:
@@ -82,7 +77,7 @@ def execute(command: Callable[[Sequence[str] | None], int], argv: Sequence[str] 
     except (CaseError, RunError) as error:
         with suppress(RunError):
             environment.world()  # to learn this process's rank
-        if _rank() == 0:
+        if environment.rank() == 0:
             print(f"error: {error}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 2 if isinstance(error, CaseError) else 1
     except KeyboardInterrupt:
@@ -99,10 +94,9 @@ def execute(command: Callable[[Sequence[str] | None], int], argv: Sequence[str] 
 
 def _end_all(status: int) -> int:
     """This rank may be the only one to fail, and the others would wait for it for ever."""
-    mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.COMM_WORLD.size > 1:
+    if comm := environment.shared_world():
         sys.stderr.flush()
-        mpi.COMM_WORLD.Abort(status)
+        comm.Abort(status)
     return status
 
 

@@ -2,6 +2,7 @@
 
 import os
 import platform
+import sys
 import warnings
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -29,24 +30,38 @@ def default_to_one_thread() -> None:
 def world() -> Any:
     """MPI's world, checked against what the launcher says that it started."""
     try:
+        import mpi4py
+
+        # Under Open MPI's launcher, another MPI would abort as it starts, before we could explain.
+        if open_mpi := "OMPI_COMM_WORLD_SIZE" in os.environ:
+            mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
         with warnings.catch_warnings(action="ignore"):  # of a foreign launcher, on every rank
             from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         raise RunError(f"MPI cannot be loaded ({error}). {_INSTALL}") from None
-    comm = MPI.COMM_WORLD
-    for name in _LAUNCHED:
-        if comm.size == 1 and (launched := os.environ.get(name, "1")) not in ("", "1"):
-            library = " ".join(MPI.Get_library_version().split()[:3])
-            raise RunError(
-                f"The launcher started {launched} processes, but each is alone: it belongs to "
-                f"another MPI than this Python's ({library}). Use the mpirun that is beside this "
-                "Python: activate its environment first, or use scripts/run -n."
-            )
-    return comm
+    vendor = MPI.get_vendor()[0]
+    if open_mpi and vendor not in ("MPICH", "Intel MPI", "MVAPICH") and not MPI.Is_initialized():
+        MPI.Init()
+    launched = any(os.environ.get(name, "1") not in ("", "1") for name in _LAUNCHED)
+    if not MPI.Is_initialized() or (launched and MPI.COMM_WORLD.size == 1):
+        raise RunError(
+            f"This launcher belongs to another MPI than this Python's ({vendor}), so its processes "
+            "cannot work together. Use the mpirun that is beside this Python: activate its "
+            "environment first, or use scripts/run -n."
+        )
+    return MPI.COMM_WORLD
 
 
-def launcher_rank() -> int:
-    """This process's number according to its launcher, for when MPI cannot tell."""
+def shared_world() -> Any:
+    """The world if MPI is running with several ranks, else None. It never starts MPI."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
+
+
+def rank() -> int:
+    """This process's number, according to its launcher if MPI cannot tell."""
+    if comm := shared_world():
+        return comm.rank
     names = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "MV2_COMM_WORLD_RANK")
     return next((int(os.environ[n]) for n in names if os.environ.get(n, "").isdigit()), 0)
 

@@ -26,7 +26,7 @@ def _plot(argv: Sequence[str] | None) -> int:
     parser.add_argument("--slice", metavar="z=0.5", help="the plane at which a solid is cut")
     arguments = parser.parse_args(argv)
     plane = _plane(arguments.slice) if arguments.slice else None
-    if environment.launcher_rank():
+    if environment.rank():
         return 0
     from app.output.curves import draw_observables
     from app.output.files import PICTURES

@@ -123,3 +123,18 @@ def test_a_very_fine_mesh_is_not_stalled_by_rounding(caplog):
         return final(fine).max()
 
     assert centre(50_000) == pytest.approx(centre(5_000), abs=1e-8)
+
+
+def test_a_factor_takes_over_where_multigrid_is_unsound(caplog):
+    inflow = {"xmin": {"value": 0}}
+    swept = case(
+        box(2, 210),
+        {"steps": 2, "end": 100},
+        diffusion=2e-4,
+        velocity=[1, 0.5],
+        source=1,
+        boundary=inflow,
+    )
+    direct = {"solver.petsc": {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}}
+    np.testing.assert_allclose(final(swept), final(swept, direct), atol=1e-9)
+    assert "Multigrid fails" in caplog.text

@@ -32,7 +32,10 @@ def prefers_direct(nodes: Nodes, unknowns: int, solves: float = 1) -> bool:
 
 def direct_options(nodes: Nodes, unknowns: int, *, definite: bool) -> dict[str, Any]:
     factor = {"pc_type": "cholesky" if definite else "lu"}
-    if unknowns > REDUNDANT_LIMIT and nodes.comm.size > 1:
+    alone = nodes.comm.size == 1
+    # PETSc's own solves are the quicker, but its factorisation is slow for a large matrix.
+    large = unknowns > (400_000 if alone and nodes.domain.dim < 3 else REDUNDANT_LIMIT)
+    if large and PETSc.Sys.hasExternalPackage("mumps"):
         return {"ksp_type": "preonly", **factor, "pc_factor_mat_solver_type": "mumps"}
     factor |= {
         "pc_factor_mat_solver_type": "petsc",
@@ -48,10 +51,9 @@ def multigrid_options(*, definite: bool) -> dict[str, Any]:
     options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
     if definite:
         return options
-    # Chebyshev smoothing and a smoothed prolongator both assume a real, positive spectrum.
+    # Chebyshev smoothing assumes a real, positive spectrum.
     return options | {
         "ksp_type": "gmres",
-        "pc_gamg_agg_nsmooths": 0,
         "mg_levels_ksp_type": "richardson",
         "mg_levels_ksp_max_it": 1,
         "mg_levels_pc_type": "bjacobi",

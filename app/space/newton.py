@@ -45,7 +45,7 @@ class Newton:
         self._stale = True
         self._wasted = 0  # iterations beyond one a step, since the last Jacobian
         self._krylov_best, self._krylov_last = np.inf, 0.0  # iterations of a solve
-        self._reported = False
+        self._reported = self._krylov_failed = self._factorise = False
 
     @property
     def description(self) -> str:
@@ -61,6 +61,11 @@ class Newton:
         for _ in range(3):
             solved = self._prepare(increments, fresh) and self._iterate(increments, fresh)
             self._stale |= not solved
+            if not solved and self._krylov_failed and self._snes and self._snes.may_factorise:
+                log.warning("Multigrid fails on this problem; a factorisation takes its place.")
+                self._close_snes()
+                self._snes, self._factorise = None, True
+                continue
             # With a scale far off, a Krylov method neglects a field, or the line search fails.
             blameless = len(self._sizes) == 1 or not np.isfinite(self._sizes).all()
             if blameless or self._is_scaled() or (solved and self._snes and self._snes.direct):
@@ -106,9 +111,8 @@ class Newton:
         if self._snes is None or (self._snes.definite and not definite):
             self._close_snes()
             system.matrix.setOption(PETSc.Mat.Option.SPD, False)
-            self._snes = Snes(
-                system, self._residual, self._jacobian, self._judge, definite=definite
-            )
+            callbacks = self._residual, self._jacobian, self._judge
+            self._snes = Snes(system, *callbacks, definite=definite, factorise=self._factorise)
             moved = True
         whole = moved or fresh or shifts != system.shifts
         return self._renew(increments, self._sizes if whole else None, whole=whole)
@@ -149,7 +153,9 @@ class Newton:
             newton_iterations=iterations, krylov_iterations=snes.snes.getLinearSolveIterations()
         )
         # Backtracking calls an update of exactly zero a failure.
-        if (reason := snes.snes.getConvergedReason()) < 0 and not (self._done and reason == -6):
+        still = self._updates[-1:] == [0.0] and self._done
+        if (reason := snes.snes.getConvergedReason()) < 0 and not still:
+            self._krylov_failed |= reason == -3
             self.failure = _FAILURES.get(reason, f"SNES stopped with reason {reason}")
             return False
         if iterations and not self._reported:
@@ -202,7 +208,13 @@ class Newton:
             self._first_update = delta
         updates.append(delta)
         error = delta * rate / (1 - rate) if rate < 1 else delta
-        self._done = self._exact or error <= self.tolerance
+        error = 0.0 if self._exact else error
+        if not self._snes.direct:  # what the Krylov method left, or an unsound preconditioner hid
+            left = self._snes.ksp.getResidualNorm() / np.sqrt(x.getSize())
+            scale = np.max(self._sizes / system.columns)
+            error = max(error, 3 * left / scale if scale else 0.0)
+            self._krylov_failed |= left > 1e3 * max(scale, 1)
+        self._done = error <= self.tolerance
         if not self._done and rate >= 1 and self._renewals > 1 and delta < NOISE:
             self._accept_noise(delta)
         if not self._snes.factored:

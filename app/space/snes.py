@@ -25,11 +25,15 @@ class Snes:
         precheck: Callable[..., bool],
         *,
         definite: bool,
+        factorise: bool,
     ) -> None:
         problem, stages = system.problem, system.shape[0]
         self.definite = definite
         self.user = {key.lstrip("-"): value for key, value in problem.spec.solver.petsc.items()}
-        options, self.factored = _options(system, self.user, definite=definite)
+        options, self.factored = _options(system, self.user, definite, factorise)
+        unknowns = problem.nodes.total * system.shape[2]
+        affordable = unknowns <= (300_000 if problem.domain.dim == 3 else 3_000_000)
+        self.may_factorise = affordable and not self.factored and "pc_type" not in self.user
         # Only then is one solve known to give the solution of a linear system.
         self.trusted = stages == 1 and not any(k.startswith(("ksp_", "pc_")) for k in self.user)
         self.direct = self.factored and stages == 1 and options["ksp_type"] == "preonly"
@@ -124,7 +128,7 @@ class _Apply:
 
 
 def _options(
-    system: ScaledSystem, user: Mapping[str, Any], *, definite: bool
+    system: ScaledSystem, user: Mapping[str, Any], definite: bool, factorise: bool
 ) -> tuple[dict[str, Any], bool]:
     """PETSc's options, and whether the preconditioner is a factorisation."""
     nodes = system.problem.nodes
@@ -133,7 +137,7 @@ def _options(
     if "pc_type" in user:
         factored = user["pc_type"] in FACTORS or user.get("ksp_type") == "preonly"
         options = {"ksp_type": "preonly" if factored else "cg" if definite else "gmres"}
-    elif factored := prefers_direct(nodes, unknowns, solves):
+    elif factored := factorise or prefers_direct(nodes, unknowns, solves):
         options = direct_options(nodes, unknowns, definite=definite)
     else:
         options = multigrid_options(definite=definite)
