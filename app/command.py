@@ -8,11 +8,14 @@ import sys
 import traceback
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from app import environment
 from app.errors import CaseError, RunError, log, suggest
 from app.output.progress import show
+
+if TYPE_CHECKING:
+    from app.case.loading import Case
 
 
 class Parser(argparse.ArgumentParser):
@@ -45,6 +48,23 @@ def settings(arguments: argparse.Namespace) -> dict[str, Any]:
     from app.case.text import parse_setting
 
     return dict(map(parse_setting, arguments.set))
+
+
+def load_case(arguments: argparse.Namespace) -> "Case":
+    """Rank 0 reads it for all: the others may not see the file."""
+    from app.case.loading import load
+
+    def read() -> "Case":
+        return load(arguments.case or "paper", settings(arguments))
+
+    try:
+        comm = environment.world()
+    except RunError:
+        read()  # a mistake in the case is news even where nothing can run
+        raise
+    from app.space.parallel import on_root
+
+    return on_root(comm, read)
 
 
 class _Warnings(logging.Handler):

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from app import environment
-from app.command import Parser, execute, say, settings, trap_signals
+from app.command import Parser, execute, load_case, say, trap_signals
 from app.errors import CaseError, RunError
 
 _CORRECTED = {"true": [True], "false": [False], "both": [True, False]}
@@ -67,10 +67,9 @@ class _Stopped(RunError):
 def _converge(argv: Sequence[str] | None) -> int:
     arguments = _arguments(argv)
     # The imports wait, so that help and a mistake in the case answer at once.
-    from app.case.loading import load
     from app.study.design import design
 
-    case = load(arguments.case or "paper", settings(arguments))
+    case = load_case(arguments)
     lists = {key: getattr(arguments, key) for key in ("steps", "cells", "refine")}
     family = design(
         case,

@@ -1,5 +1,6 @@
 """The memory and the disk that a run needs, against what there is."""
 
+import os
 import shutil
 from dataclasses import dataclass
 from pathlib import Path
@@ -106,17 +107,21 @@ def assess(
     return Needs(plans, solver, held, vector * sum(plan.on_disk for plan in plans), output)
 
 
-def check_disk(needs: Needs, output: Path | None, history: Path) -> None:
+def check_disk(needs: Needs, output: Path, history: Path) -> None:
     wanted: dict[int, tuple[Path, int]] = {}
-    for path, count in ((output, needs.output), (history, needs.history_disk)):
-        if path and count:
-            path = next(p for p in (path.absolute(), *path.absolute().parents) if p.exists())
+    advice = "Choose another place with --output or history.directory."
+    for given, count in ((output, needs.output), (history, needs.history_disk)):
+        if count:
+            path = next(p for p in (given.absolute(), *given.absolute().parents) if p.exists())
+            if not path.is_dir() or not os.access(path, os.W_OK):
+                raise CaseError(
+                    f"Cannot write to the folder {given}: {path} does not allow it. {advice}"
+                )
             device = path.stat().st_dev
             wanted[device] = path, count + wanted.get(device, (path, 0))[1]
     for path, count in wanted.values():
         if count > (free := shutil.disk_usage(path).free):
             raise CaseError(
                 f"The run needs about {size(count)} of disk in {path}, and {size(free)} is free. "
-                'Save fewer frames, set history.method = "compressed", or choose another place '
-                "with --output or history.directory."
+                f'{advice} Or save fewer frames, or set history.method = "compressed".'
             )

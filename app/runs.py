@@ -57,9 +57,8 @@ def resume(path: Path, settings: Mapping[str, Any], comm: Comm) -> Iterator[Run]
         text, checkpoint = on_root(comm, claim)
         stored = Case(tomllib.loads(text), path.resolve().name)
         case = extend(stored, settings)
-        check_continues(stored, case)
-        if checkpoint:  # case.toml may have been edited
-            check_continues(Case(tomllib.loads(checkpoint.case), case.name), case)
+        # The checkpoint has the last word, for case.toml may have been edited.
+        check_continues(Case(tomllib.loads(checkpoint.case), "") if checkpoint else stored, case)
         saved = checkpoint.numbers if checkpoint else None
         simulation = Simulation(case, comm, saved=saved, mesh=lambda: stored_mesh(path))
         stack.enter_context(simulation)

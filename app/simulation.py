@@ -60,7 +60,8 @@ class Simulation:
         self.case, self.spec, self.comm, self._saved = case, spec_of(case), comm, saved
         self.began = monotonic()
         self.mesh: MeshData | None = None  # on rank 0, if it came from a file
-        with ExitStack() as stack:
+        self._stack = stack = ExitStack()
+        try:
             stack.callback(_collect, comm)
             if not environment.threads_chosen():
                 stack.enter_context(threadpool_limits(1))
@@ -79,7 +80,9 @@ class Simulation:
             self._initial = initial_state(problem)
             check_coefficients(problem, self._initial)
             check_start(problem, self._initial, saved)
-            self._stack = stack.pop_all()
+        except BaseException as error:
+            self.__exit__(type(error), error, None)
+            raise
 
     def _domain(self, stored: Callable[[], MeshData | None], available: int) -> Domain:
         table = self.spec.mesh

@@ -138,3 +138,14 @@ def test_frames_between_steps_are_as_accurate_as_the_steps():
     assert list(result.times) == [0, *times]
     exact = mittag_leffler(0.5, -np.sqrt(result.times))
     np.testing.assert_allclose(result.fields["u"][:, 0], exact, atol=1e-7)
+
+
+def test_a_jump_at_zero_keeps_the_order_and_a_later_one_is_warned_of(caplog):
+    assert final(case(time={"steps": 100}, source="t > 0")) == pytest.approx(
+        1 / gamma(1.5), rel=1e-6
+    )
+    assert not caplog.text
+    final(case(source="0.301 < t < 0.302"))
+    assert "jump at t = 0.301" in caplog.text
+    with pytest.raises(app.CaseError, match="infinite"):
+        final(case(source="where(t > 0, t^-0.5, 0)"))

@@ -168,3 +168,11 @@ for command in app.solve, app.converge:
 assert "dolfinx" not in sys.modules
 """
     assert "Did you mean '--output'" in python("-c", script, cwd=tmp_path).stderr
+
+
+def test_parameters_stay_linked_and_cannot_be_misspelt():
+    linked = app.load("paper", {"parameters": {"a": 0.5, "kappa": "a/5"}, "field.u.alpha": "a"})
+    again = app.load(tomllib.loads(linked.to_toml()), {"parameters.a": 0.9})
+    assert (spec_of(again).field["u"].alpha, spec_of(again).parameters["kappa"]) == (0.9, 0.18)
+    with pytest.raises(app.CaseError, match="nothing uses it. Did you mean 'kappa'"):
+        linked.replace({"parameters.kapa": 5})

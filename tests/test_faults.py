@@ -139,3 +139,21 @@ def test_nan_is_reported_on_every_rank(tmp_path):
     )
     assert_one_message(result, r"t = 0.55 failed: .*\(NaN\).*results so far are in results/paper")
     assert app.read(tmp_path / "results/paper").observables["t"][-1] == 0.5
+
+
+def test_an_error_on_one_rank_during_set_up_ends_all(tmp_path):
+    prelude = "import app.meshing.read as r; r.read_mesh = lambda _: bytearray(2**60)"
+    assert (
+        "Out of memory" in solve_after(prelude, "frap", cwd=tmp_path, ranks=2, status=None).stderr
+    )
+
+
+def test_a_monitor_that_cannot_be_opened(tmp_path):
+    monitor = ["--set", "solver.petsc.snes_monitor=ascii:none/snes.txt"]
+    assert_one_message(solve(*SMALL, *monitor, cwd=tmp_path, ranks=2, status=2), "solver.petsc")
+
+
+def test_a_case_file_that_only_rank_0_sees(tmp_path):
+    (tmp_path / "mine.toml").write_text(case().to_toml())
+    prelude = "import os\nif os.environ['PMI_RANK'] == '1': os.chdir('..')"
+    assert "Finished" in solve_after(prelude, "mine.toml", cwd=tmp_path, ranks=2).stdout

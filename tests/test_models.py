@@ -5,6 +5,8 @@ import re
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.integrate import quad
+from scipy.special import erfcx
 
 import app
 from app.fractional.bdf import increment_weights
@@ -175,7 +177,7 @@ def test_the_outflux_of_each_side_is_exact_for_a_plane(degree, time):
     plane = case(box(2, 3), time, initial="x + 2*y", boundary={"all": {"value": "x + 2*y"}})
     observe = {side: {"outflux": "u", "over": side} for side in SIDES}
     rows = app.run(plane.replace({"observe": observe, "space.degree": degree})).observables
-    assert [rows[side][-1] for side in SIDES] == pytest.approx([1, -1, 2, -2], abs=1e-10)
+    assert np.allclose([rows[side] for side in SIDES], [[1], [-1], [2], [-2]], rtol=0, atol=1e-10)
 
 
 def test_every_kind_of_observable():
@@ -219,3 +221,25 @@ def test_coarse_advection_is_warned_of(caplog):
 def test_what_does_not_fit_the_mesh_is_named(settings, message):
     with pytest.raises(app.CaseError, match=re.escape(message)):
         final(case({"file": str(ROOT / "meshes/aquifer.msh")}), settings)
+
+
+@pytest.mark.parametrize("centre", [0.505, 0.51])
+def test_a_front_steeper_than_the_mesh_keeps_its_ends(centre):
+    result = app.run(case(box(1, 50), initial=f"tanh((x - {centre})/0.001)"))
+    ends = result.fields["u"][0][result.points[:, 0].argsort()[[0, -1]]]
+    assert ends == pytest.approx([-1, 1], abs=1e-9)
+
+
+def test_erfc_keeps_its_tail_in_a_form():
+    scaled = case().replace(
+        {"observe.a.integral": "exp((6*x + 2)^2)*erfc(6*x + 2)", "mesh.cells": 200}
+    )
+    exact = quad(lambda x: erfcx(6 * x + 2), 0, 1)[0]
+    assert app.run(scaled).observables["a"][0] == pytest.approx(exact, rel=1e-10)
+
+
+def test_the_outflux_over_all_is_the_whole_unless_a_part_has_that_name():
+    ends = case(initial=1, boundary={"xmin": {"value": 0}, "xmax": {"value": 0}})
+    observe = {"whole": {"outflux": "u"}, "all": {"outflux": "u", "over": "all"}}
+    rows = app.run(ends.replace({"observe": observe})).observables
+    assert rows["all"][-1] == rows["whole"][-1] > 0

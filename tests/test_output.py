@@ -103,17 +103,22 @@ def test_overwriting_needs_consent_and_a_sound_case_and_spares_other_files(tmp_p
         app.run(case(), output=tmp_path)
     with pytest.raises(app.CaseError, match="negative"):
         app.run(case(diffusion=-1), output=tmp_path, overwrite=True)
+    spilled = {"history.memory": 1000, "history.directory": str(tmp_path / "notes.txt/scratch")}
+    for settings in ({"solver.petsc.pc_type": "luu"}, spilled):
+        with pytest.raises(app.CaseError):
+            app.run(case().replace(settings), output=tmp_path, overwrite=True)
     assert_same(app.read(tmp_path), first, 0)
     assert len(app.run(case(time={"steps": 3}), output=tmp_path, overwrite=True).times) == 4
     assert (tmp_path / "notes.txt").exists() and (tmp_path / "checkpoint/mine.h5").exists()
     assert len(list(tmp_path.glob("checkpoint/state-*"))) == 1
 
 
-def test_a_users_own_case_file_is_never_replaced(tmp_path):
-    (tmp_path / "case.toml").write_text("# mine")
+@pytest.mark.parametrize("name", ["case.toml", "summary.json", "solution.h5"])
+def test_a_users_own_file_is_never_replaced(name, tmp_path):
+    (tmp_path / name).write_text("# mine")
     with pytest.raises(app.CaseError, match="not from a run"):
         app.run(case(), output=tmp_path, overwrite=True)
-    assert (tmp_path / "case.toml").read_text() == "# mine"
+    assert (tmp_path / name).read_text() == "# mine"
 
 
 def test_a_later_format_is_refused(tmp_path):

@@ -236,3 +236,8 @@ def test_the_slurm_script_requeues_and_goes_on(tmp_path):
     assert app.read(tmp_path / "o").summary["status"] == "interrupted"
     finish(launch(command, tmp_path, env=slurm | {"SLURM_RESTART_COUNT": "1"}))
     assert len(app.read(tmp_path / "o").observables["t"]) == 8001
+
+
+def test_a_list_of_times_gains_the_new_end(tmp_path):
+    app.run(case().replace({"output.times": [0.5, 1]}), output=tmp_path)
+    assert list(resume(tmp_path, {"time.end": 2}).times) == [0, 0.5, 1, 2]

@@ -138,3 +138,20 @@ def test_a_factor_takes_over_where_multigrid_is_unsound(caplog):
     direct = {"solver.petsc": {"pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}}
     np.testing.assert_allclose(final(swept), final(swept, direct), atol=1e-9)
     assert "Multigrid fails" in caplog.text
+
+
+@pytest.mark.parametrize("time", [{"tolerance": 1e-4}, {"steps": 2000, "scheme": "bdf1"}])
+@pytest.mark.parametrize("switch", ["t <= 0.5", "exp(-max(t - 0.5, 0)*1e6)"])
+def test_a_stiff_term_that_shuts_off_lets_go(time, switch):
+    held = case(
+        box(1, 2), time, alpha=1, diffusion=0, initial=1, reaction=f"1e13*(1 - u)*({switch}) - u"
+    )
+    assert final(held) == pytest.approx(np.exp(-0.5), rel=3e-4)
+
+
+def test_a_valve_that_shuts_lets_go():
+    def drained(strength):
+        boundary = {"xmin": {"influx": f"{strength}*(1 - u)*(t < 0.5)"}, "xmax": {"value": 0}}
+        return final(case(time={"tolerance": 1e-4}, initial=1, boundary=boundary))
+
+    np.testing.assert_allclose(drained(1e8), drained(1e3), atol=1e-3)

@@ -3,15 +3,16 @@
 import copy
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import tomli_w
 
 from app.case.spec import Spec, validate
+from app.case.syntax import NAME
 from app.case.text import decode, parse_toml, split_key
-from app.errors import CaseError, suggest
+from app.errors import CaseError, log, suggest
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 MAX_BYTES = 10**7
@@ -46,7 +47,7 @@ class Case:
 
     def to_toml(self) -> str:
         """The case file, with its defaults filled in."""
-        return tomli_w.dumps(self._spec.as_data())
+        return tomli_w.dumps(_as_given(self._spec.as_data(), self._data))
 
     def __repr__(self) -> str:
         return f"<Case {self.name}>"
@@ -94,7 +95,7 @@ def examples() -> dict[str, Path]:
 
 
 def _locate(source: str) -> Path:
-    path = Path(source).expanduser()
+    path = Path(os.path.expanduser(source))  # noqa: PTH111 (never raises)
     if source in examples() and not os.path.isfile(path):  # noqa: PTH113 (never raises)
         return examples()[source]
     if not os.path.exists(path):  # noqa: PTH110
@@ -126,6 +127,7 @@ def _anchored(data: dict[str, Any], folder: Path) -> dict[str, Any]:
         path = folder.absolute() / os.path.expanduser(text.replace("\\", "/"))  # noqa: PTH111
         shipped = EXAMPLES / text
         if not os.path.exists(path) and os.path.isfile(shipped):  # noqa: PTH110, PTH113
+            log.warning(f"{table}.{key}: there is no {path}, so the built-in {text} is used.")
             path = shipped  # so that a printed example runs from any folder
         values[key] = str(path)
     return data
@@ -148,4 +150,33 @@ def _with_settings(original: Mapping[str, Any], settings: Mapping[str, Any]) -> 
         for other in _REPLACES.get((path[0], path[-1]), ()):
             if (*path[:-1], other) not in paths:
                 table.pop(other, None)
+    for path in paths:
+        if len(path) == 2 and path[0] == "parameters":
+            _check_used(path[1], data, original)
     return _anchored(data, Path.cwd())
+
+
+def _check_used(name: str, data: dict[str, Any], original: Mapping[str, Any]) -> None:
+    """A misspelt parameter would be set without effect."""
+    if not any(name in re.findall(NAME, text) for text in _texts(data)):
+        known = original.get("parameters", {})
+        if isinstance(known, Mapping) and known and name not in known:
+            raise CaseError(f"parameters.{name}: nothing uses it. {suggest(name, known)}")
+        log.warning(f"parameters.{name} has no effect: nothing in the case uses it.")
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
+def _as_given(filled: Any, given: Any) -> Any:
+    """Put back the formulas that validation turned into numbers."""
+    if isinstance(filled, dict) and isinstance(given, dict):
+        return {key: _as_given(value, given.get(key)) for key, value in filled.items()}
+    if isinstance(filled, list) and isinstance(given, list) and len(filled) == len(given):
+        return list(map(_as_given, filled, given))
+    return given if any(_texts(given)) else filled

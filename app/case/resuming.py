@@ -24,6 +24,8 @@ def extend(case: Case, settings: Mapping[str, Any]) -> Case:
         frames = old.output.frames * ratio
         if isclose(frames, round(frames)) and frames <= 1e4 and "output.frames" not in settings:
             implied["output.frames"] = round(frames)
+    if old.output == new.output and old.output.times and ratio > 1:
+        implied["output.times"] = [*old.output.times, new.time.end]
     return case.replace({**settings, **implied})
 
 

@@ -22,19 +22,22 @@ def frame_times(spec: Spec) -> np.ndarray | None:
     return time.end * (np.arange(1, output.frames + 1) / output.frames)
 
 
-def switch_times(spec: Spec) -> np.ndarray:
+def switch_times(spec: Spec, *, jumps_only: bool = False) -> np.ndarray:
     """The times in (0, end) where a coefficient jumps, has a kink, or peaks like exp(−(t − a)²).
 
     Each is the first floating-point time with the new behaviour.
     """
     end = spec.time.end
     samples = np.union1d(np.linspace(0, end, 20001), np.geomspace(1e-14 * end, end, 2001))
-    found = np.zeros(0)
+    found = jumps = np.zeros(0)
     nodes = (n for _, c in spec.coefficients() for e in expressions(c) for n in e.tree.walk())
     # Inner switches come first and become samples, which exposes a pulse like abs(t − a) < w.
-    for label in dict.fromkeys(filter(None, map(_branch, nodes))):
-        if names(label) == {"t"}:
-            found = np.union1d(found, _changes(label, np.union1d(samples, found)))
+    for node in dict.fromkeys(nodes):
+        if (label := _branch(node)) and names(label) == {"t"}:
+            changes = _changes(label, np.union1d(samples, found))
+            found = np.union1d(found, changes)
+            jumps = np.union1d(jumps, changes) if node.op in JUMPS else jumps
+    found = jumps if jumps_only else found
     found = found[(found > 1e-14 * end) & (found < end * (1 - 1e-12))]
     return found[np.diff(found, prepend=0) > 1e-12 * found]
 

@@ -19,16 +19,20 @@ def check_target(path: Path, *, overwrite: bool) -> None:
     """Refuse a folder that a new run may not take."""
     try:
         present = [name for name in _RESULTS if (path / name).exists()]
-        own = files.SUMMARY in present or (
-            files.CASE in present and (path / files.CASE).read_bytes().startswith(HEADER.encode())
-        )
+        marks = {files.CASE: HEADER.encode(), files.SUMMARY: b'{\n  "format": '}
+        signed = {
+            name: (path / name).read_bytes().startswith(mark)
+            for name, mark in marks.items()
+            if name in present
+        }
+        foreign = [name for name in present if not signed.get(name, any(signed.values()))]
         if path.exists() and not path.is_dir():
             raise CaseError(f"--output {path} is a file, not a folder.")
     except OSError as error:
         raise _unusable(path, error) from None
-    if present and not own:
+    if foreign:
         raise CaseError(
-            f"{path} has a {present[0]} that is not from a run, and a run would replace it. "
+            f"{path} has a {foreign[0]} that is not from a run, and a run would replace it. "
             "Choose another --output."
         )
     if present and not overwrite:

@@ -46,10 +46,8 @@ class Outflux:
 
     def _part(self, key: str, label: str | None) -> Part | None:
         domain, parts = self._problem.domain, self._bc.parts
-        if label is None:
+        if label is None or (label == "all" and "all" not in parts):
             return None
-        if label == "all":
-            return domain.exterior.without(part for k, part in parts.items() if k != "all")
         part = parts.get(label) or domain.find(f"{key}.over", label, [domain.dim - 1])
         if part.without([domain.exterior, *self._bc.fixed.values()]).count():
             raise CaseError(

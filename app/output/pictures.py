@@ -37,12 +37,12 @@ class FieldPictures:
             if not len(self._cells):
                 raise CaseError(f"--slice: the plane{self._where[1:]} misses the mesh.")
             points = np.column_stack([self._sample(x) for x in np.delete(points, axis, 1).T])
-        elif plane:
-            raise CaseError("--slice is for a mesh of solid cells.")
             # Slivers, where the plane grazes a node, show as hairlines.
             a, b = (points[self._cells[:, i]] - points[self._cells[:, 0]] for i in (1, 2))
             areas = np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0])
             self._cells = self._cells[areas >= 1e-4 * np.median(areas)]
+        elif plane:
+            raise CaseError("--slice is for a mesh of solid cells.")
         self._points = points
         self._is_curve = points.shape[1] == 1
 

@@ -41,8 +41,8 @@ class StepEquation:
         )
 
     def inertia(self, problem: Problem, increments: np.ndarray) -> np.ndarray:
-        """All but R, at the end of the step, Dirichlet rows included. Collective."""
-        out = np.zeros(problem.shape) if self.load is None else -self.load
+        """Σ M ∂^α U at the end of the step, Dirichlet rows included. Collective."""
+        out = np.zeros(problem.shape)
         for term, current, past in zip(problem.terms, self.current, self.past):
             problem.add_mass(term, current[-1] @ increments[:, :, term.field] + past[-1], out)
         return out

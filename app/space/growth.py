@@ -30,7 +30,7 @@ class Growth:
         ]
         self._damping: dict[int, float] = {}
 
-    def _inertia(self, field: int, shifts: list[float]) -> Any:
+    def inertia(self, field: int, shifts: list[float]) -> Any:
         terms = zip(self._problem.terms, shifts, self._weights)
         return sum(shift * weight for term, shift, weight in terms if term.field == field)
 
@@ -38,14 +38,14 @@ class Growth:
         """Per field: max(∂f/∂u − Σ shift · weight), max of their ratio, max ∂influx/∂u."""
         problem, rows = self._problem, []
         for i, field in enumerate(problem.spec.field.values()):
-            slope, inertia = self._slope(i, field.reaction, state, t), self._inertia(i, shifts)
+            slope, inertia = self.slope(i, field.reaction, state, t), self.inertia(i, shifts)
             ratio = np.divide(slope, inertia, out=np.zeros_like(slope), where=inertia > 0)
             robin = [field.boundary[label].influx for label in problem.conditions[i].natural]
-            gain = max((self._slope(i, q, state, t).max(initial=0) for q in robin), default=0)
+            gain = max((self.slope(i, q, state, t).max(initial=0) for q in robin), default=0)
             rows.append([(slope - inertia).max(initial=-np.inf), ratio.max(initial=0), gain])
         return largest(problem.comm, rows)
 
-    def _slope(self, i: int, f: Coefficient, state: np.ndarray, t: float) -> np.ndarray:
+    def slope(self, i: int, f: Coefficient, state: np.ndarray, t: float) -> np.ndarray:
         nodes = self._problem.nodes
         if nodes.fields[i] not in depends_on(f):
             return np.zeros(nodes.owned)

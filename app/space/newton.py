@@ -15,9 +15,10 @@ from petsc4py import PETSc
 from app.errors import log
 from app.space.equation import StepEquation
 from app.space.growth import Growth
-from app.space.parallel import largest, magnitude
+from app.space.parallel import field_sizes, largest, magnitude
 from app.space.problem import Problem
-from app.space.snes import Snes
+from app.space.snes import Snes, rejected
+from app.space.softening import Softening
 from app.space.system import ScaledSystem
 
 SLOW = 0.25  # a rate at which the Jacobian is renewed at once
@@ -34,12 +35,12 @@ class Newton:
         self.failure = ""
         self.growth = Growth(problem)
         self.excess = np.zeros((problem.shape[1], 3))  # of `growth`, at the last Jacobian
-        self._problem = problem
+        self._problem, self._softening = problem, Softening(problem, self.growth)
         self._system = ScaledSystem(problem, stages)
         self._snes: Snes | None = None
         self._symmetric = problem.is_symmetric
         self._work = np.zeros(self._system.shape)
-        self._sizes = np.zeros(problem.shape[1])
+        self._sizes = self._judged = np.zeros(problem.shape[1])
         self._rate = 0.5
         self._first_update = np.inf
         self._stale = True
@@ -75,6 +76,11 @@ class Newton:
             self._first_update, self._rate = np.inf, 0.5
         return solved
 
+    def set_up(self, equation: StepEquation) -> None:
+        """Make the solver and its preconditioner, and solve nothing."""
+        self._system.set_equation(equation, rest := np.zeros(self._system.shape))
+        self._prepare(rest, fresh=True)
+
     def damped(self, disturbances: list[np.ndarray]) -> np.ndarray:
         """What a step leaves of a disturbance in each time term: (Σ γM + ∂R/∂U)⁻¹ Σ γM e, about."""
         problem, system = self._problem, self._system
@@ -94,6 +100,9 @@ class Newton:
         """Renew the Jacobian if that pays, or if it must be."""
         problem, system = self._problem, self._system
         shifts = system.equation.shifts()
+        if not self._stale and self._softening.is_due():
+            end = system.equation.start + increments[-1], system.equation.times[-1]
+            self._stale = self._softening.has_halved(*end, system.shifts)
         if not (self._stale or fresh):
             change = max(max(a / b, b / a) for a, b in zip(shifts, system.shifts))
             # Ski rental: pay for a Jacobian once as much has been lost for want of one.
@@ -103,7 +112,7 @@ class Newton:
             if change <= (1 if len(increments) == 1 else 2.5) and not pays and self._is_scaled():
                 return True
         state, t = system.linearisation(increments)
-        self._sizes = largest(problem.comm, [magnitude(column) for column in state.T])
+        self._sizes = field_sizes(problem.comm, state)
         self._sizes = np.maximum(self._sizes, self._judged)
         moved = self._stale or not self._is_scaled()
         self.excess = self.growth.excess(state, t, shifts)
@@ -126,6 +135,7 @@ class Newton:
         if whole:
             self._snes.renew_preconditioner()
             self._krylov_best = np.inf
+        self._softening.remember(*self._system.linearisation(increments), self._system.shifts)
         self.counts.update(jacobians=1, preconditioners=int(whole))
         self._stale, self._wasted = False, 0
         return True
@@ -146,7 +156,7 @@ class Newton:
             snes.snes.solve(None, snes.x)
         except PETSc.Error as error:
             if snes.user:
-                raise snes.rejected(error) from None
+                raise rejected(error) from None
             raise
         iterations = snes.snes.getIterationNumber()
         self.counts.update(
@@ -191,12 +201,13 @@ class Newton:
         assert self._snes
         update = step.array_r.reshape(system.shape)
         state = np.subtract(x.array_r.reshape(system.shape), update, out=self._work)
+        local = [_magnitudes(update), _magnitudes(state)]
         state *= system.columns
         state += system.equation.start
-        local = [[magnitude(a[:, :, i]) for i in range(system.shape[2])] for a in (update, state)]
-        changes, self._sizes = largest(self._problem.comm, local)
+        changes, moves, self._sizes = largest(self._problem.comm, [*local, _magnitudes(state)])
         with np.errstate(all="ignore"):
-            delta = float(np.max(changes * system.columns / np.maximum(self._sizes, 1e-250)))
+            relative = system.columns / np.maximum(self._sizes, 1e-250)
+            delta, move = float(np.max(changes * relative)), float(np.max(moves * relative))
         if not np.isfinite(self._sizes).all():
             return False
         if updates:
@@ -206,6 +217,7 @@ class Newton:
             # The Jacobian ages, so a rate that is not measured is taken to grow.
             rate = self._rate = min(0.5, 1.2 * max(self._rate, 2e-3))
             self._first_update = delta
+            self._softening.drift += move
         updates.append(delta)
         error = delta * rate / (1 - rate) if rate < 1 else delta
         error = 0.0 if self._exact else error
@@ -244,6 +256,10 @@ class Newton:
     def close(self) -> None:
         self._close_snes()
         self._system.matrix.destroy()
+
+
+def _magnitudes(stages: np.ndarray) -> list[float]:
+    return [magnitude(stages[:, :, i]) for i in range(stages.shape[2])]
 
 
 _FAILURES = {

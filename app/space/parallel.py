@@ -53,6 +53,11 @@ def largest(comm: Comm, values: Any) -> np.ndarray:
     return result
 
 
+def field_sizes(comm: Comm, state: np.ndarray) -> np.ndarray:
+    """Each field's maximum norm. Collective."""
+    return largest(comm, [magnitude(column) for column in state.T])
+
+
 def magnitude(values: np.ndarray) -> float:
     """The local maximum norm, without a temporary array."""
     return max(values.max(initial=0.0), -values.min(initial=0.0))

@@ -4,9 +4,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from app.case.expression import JUMPS, KINKS
+from app.case.expression import JUMPS, KINKS, Expression
 from app.case.values import Regions
-from app.errors import CaseError
+from app.errors import CaseError, log
 from app.space.assembly import assemble_matrix, assemble_vector, integral
 from app.space.linear import definite_solver
 from app.space.parallel import largest, magnitude
@@ -48,11 +48,25 @@ def _project(problem: Problem, i: int) -> np.ndarray:
         result = None if singular else values
     else:
         result = _correct(problem, i, values, ritz=method == "ritz")
-        if result is None and field.projection == "auto":
+        # Quadrature can miss the gradient of a steep front, and Ritz's projection is then far off.
+        steep = method == "ritz" and result is not None and not _is_low_polynomial(field.initial)
+        steep = steep and largest(nodes.comm, magnitude(result - values))[0] > 0.03 * size
+        if steep and field.projection == "ritz":
+            log.warning(f'{key} is too steep for this mesh to have a Ritz projection. Use "l2".')
+        elif (steep or result is None) and field.projection == "auto":
             result = _correct(problem, i, values, ritz=False)
     if result is None:
         raise CaseError(f"{key} is infinite or undefined in part of the domain.")
     return result
+
+
+def _is_low_polynomial(expression: Expression) -> bool:
+    return all(
+        node.op in ("name", "number", "constant", "+", "*", "neg")
+        or (node.op == "/" and not node.args[1].args and node.args[1].op != "name")
+        or (node.op == "^" and node.args[1].value in (2, 3, 4))
+        for node in expression.tree.walk()
+    )
 
 
 def _correct(problem: Problem, i: int, values: np.ndarray, *, ritz: bool) -> np.ndarray | None:

@@ -67,7 +67,7 @@ class Snes:
                 self.ksp.setPC(self._own(PETSc.PC().createPython(_Apply(coupled), problem.comm)))
         except PETSc.Error as error:
             self.close()
-            raise self.rejected(error) from None
+            raise rejected(error) from None
         self.is_newton = self.snes.getType() == "newtonls"
         self._search = self.snes.getLineSearch()
         if self.is_newton:
@@ -85,7 +85,7 @@ class Snes:
             self._pc.setUp()
         except PETSc.Error as error:
             if self.user:
-                raise self.rejected(error) from None
+                raise rejected(error) from None
             raise
         self._pc.setReusePreconditioner(True)
 
@@ -108,11 +108,6 @@ class Snes:
             atol=None if "ksp_atol" in self.user else atol,
         )
 
-    def rejected(self, error: PETSc.Error) -> CaseError:
-        lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
-        detail = " ".join(line.strip() for line in lines if "() at " not in line)
-        return CaseError(f"solver.petsc: PETSc cannot use these options. {detail}")
-
     def report_unused(self) -> None:
         for key in self.user:
             if not PETSc.Options().used(self._prefix + key):
@@ -120,6 +115,24 @@ class Snes:
 
     def close(self) -> None:
         self._stack.close()
+
+
+def rejected(error: PETSc.Error) -> CaseError:
+    lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
+    detail = " ".join(line.strip() for line in lines if "() at " not in line)
+    return CaseError(f"solver.petsc: PETSc cannot use these options. {detail}")
+
+
+def check_options(user: Mapping[str, Any]) -> None:
+    """For one process: PETSc opens a monitor's file on rank 0 alone, and would fail there alone."""
+    snes = PETSc.SNES().create(PETSc.COMM_SELF)
+    with prefixed({key.lstrip("-"): value for key, value in user.items()}) as prefix:
+        try:
+            snes.setOptionsPrefix(prefix)
+            snes.setFromOptions()
+        except PETSc.Error as error:
+            raise rejected(error) from None
+    snes.destroy()
 
 
 class _Apply:

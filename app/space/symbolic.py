@@ -3,7 +3,7 @@
 import operator
 from collections.abc import Callable, Mapping
 from functools import reduce
-from math import log
+from math import log, pi, sqrt
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,15 @@ from app.case.expression import COORDINATES, DERIVATIVES, evaluate, names
 from app.case.syntax import Node
 from app.case.values import Coefficient, Regions
 from app.space.domain import Domain
+
+
+def _erfc(a: Any) -> Any:
+    """UFL has only erf, and 1 − erf loses the tail; there, Laplace's continued fraction."""
+    far = fraction = ufl.max_value(a, 3)
+    for n in range(20, 0, -1):
+        fraction = far + n / 2 / fraction
+    return ufl.conditional(a > 3, ufl.exp(-far * far) / sqrt(pi) / fraction, 1 - ufl.erf(a))
+
 
 _CONDITIONS = {"<": ufl.lt, "<=": ufl.le, ">": ufl.gt, ">=": ufl.ge, "==": ufl.eq, "!=": ufl.ne}
 _LOGIC = {"and": ufl.And, "or": ufl.Or, "not": ufl.Not}
@@ -30,7 +39,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "max": ufl.max_value,
     "log": ufl.ln,
     "log10": lambda a: ufl.ln(a) / log(10),
-    "erfc": lambda a: 1 - ufl.erf(a),
+    "erfc": _erfc,
     "j0": lambda a: ufl.bessel_J(0, a),
     "j1": lambda a: ufl.bessel_J(1, a),
     # UFL's derivative of tanh overflows far out, where tanh is ±1 to rounding anyway.

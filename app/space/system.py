@@ -6,7 +6,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from app.space.equation import StepEquation
-from app.space.parallel import largest, magnitude
+from app.space.parallel import field_sizes
 from app.space.problem import Problem
 
 
@@ -78,12 +78,12 @@ class ScaledSystem:
         right, left = matrix.createVecs()
         matrix.getDiagonal(left)
         diagonal = left.array_r.reshape(problem.shape)
-        peaks = largest(problem.comm, [magnitude(column) for column in diagonal.T])
+        peaks = field_sizes(problem.comm, diagonal)
         if finite := bool(np.isfinite(peaks).all()):
             if sizes is not None:
                 if not sizes.all():  # a field at rest: judge by what drives it
                     drive = problem.residual(*self.linearisation(increments))
-                    drive = largest(problem.comm, [magnitude(column) for column in drive.T])
+                    drive = field_sizes(problem.comm, drive)
                     sizes = np.where(sizes, sizes, drive / power_of_two(peaks))
                 self.columns = power_of_two(np.where(sizes, sizes, sizes.max()))
                 self.rows = 1 / (self.columns * power_of_two(peaks))

@@ -14,7 +14,7 @@ from app.case.schedule import frame_times
 from app.fractional.exponentials import Rates
 from app.history.plan import Shelf
 from app.space.equation import StepEquation
-from app.space.parallel import largest, magnitude
+from app.space.parallel import field_sizes
 from app.space.problem import Problem
 from app.stepping.estimate import Estimate, Solved, differences
 from app.stepping.radau import RadauScheme
@@ -39,7 +39,7 @@ class AdaptiveRadau(RadauScheme):
         self._frames = np.union1d(frames, [spec.time.end])
         self._stops = np.union1d(self._frames, self._switches)
         self._shortest = 100 / rates.values[-1]
-        self._peaks = largest(problem.comm, [magnitude(column) for column in initial.T])
+        self._peaks = field_sizes(problem.comm, initial)
         self._tau = self._stops[0] * min(1.0, 30 * self._tolerance ** (1 / (1 + self._alpha)))
 
     def steps(self) -> Iterator[Step]:

@@ -38,19 +38,22 @@ def starting_corrections(problem: Problem, initial: np.ndarray) -> list[tuple[An
     if not time.corrected or time.order < 2:
         return []
     assert time.steps
-    loads, lifts = [], []
-    for j in range(time.order - 1):
-        t = j * time.end / time.steps
+
+    def sample(t: float) -> tuple[np.ndarray, np.ndarray, float]:
         state = initial.copy()
         problem.impose(state, t)
-        loads.append(-problem.residual(state, t))
-        lifts.append(state - initial)
-        if not np.isfinite(largest(problem.comm, magnitude(loads[-1]))[0]):
-            raise CaseError(
-                f"time.corrected: the correction needs the equation at t = {t:g}, where a "
-                "coefficient is infinite or undefined for the initial state. If that is meant, as "
-                "for a source like t^-0.5, set time.tolerance or time.corrected = false."
-            )
+        load = -problem.residual(state, t)
+        return load, state - initial, largest(problem.comm, magnitude(load))[0]
+
+    # Just after 0, for data like t > 0; if they still grow towards 0 there, they have no limit.
+    later = (j * time.end / time.steps for j in range(1, time.order - 1))
+    loads, lifts, sizes = zip(*map(sample, (1e-300, *later)))
+    if not np.isfinite(sizes).all() or sizes[0] > 1.5 * sample(1e-150)[2]:
+        raise CaseError(
+            "time.corrected: the correction needs the equation at t = 0 and in the first steps, "
+            "where a coefficient is infinite or undefined for the initial state. If that is "
+            "meant, as for a source like t^-0.5, set time.tolerance or time.corrected = false."
+        )
     table = sampled_correction(time.order)
     return list(zip(np.tensordot(table, loads, 1), np.tensordot(table, lifts, 1)))
 

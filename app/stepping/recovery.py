@@ -5,7 +5,7 @@ import numpy as np
 from app.errors import RunError, log
 from app.space.equation import StepEquation
 from app.space.newton import Newton
-from app.space.parallel import largest, magnitude
+from app.space.parallel import field_sizes, largest, magnitude
 from app.space.problem import Problem
 
 
@@ -21,7 +21,7 @@ def set_boundary(problem: Problem, equation: StepEquation, increments: np.ndarra
 
 
 def failure(problem: Problem, state: np.ndarray, t: float, cause: str, advice: str) -> RunError:
-    sizes = largest(problem.comm, [magnitude(column) for column in state.T])
+    sizes = field_sizes(problem.comm, state)
     last = ", ".join(f"max |{name}| = {size:.3g}" for name, size in zip(problem.spec.field, sizes))
     return RunError(
         f"The step to t = {t:.9g} failed: {cause}. Before it, {last}. If the solution blows up, "

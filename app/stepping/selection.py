@@ -5,11 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from app.case.schedule import switch_times
 from app.case.spec import Spec
+from app.errors import log
 from app.history.convolution import plan_convolution
 from app.history.modes import plan_modes
 from app.history.plan import Plan, Shelf
+from app.space.equation import StepEquation
+from app.space.newton import Newton
+from app.space.parallel import on_root
 from app.space.problem import Problem
+from app.space.snes import check_options
 from app.stepping.adaptive import AdaptiveRadau
 from app.stepping.bdf import Bdf, starting_corrections
 from app.stepping.radau import GradedRadau, graded_grid, memory_rates, stage_count
@@ -39,10 +45,29 @@ def plan_histories(spec: Spec, budget: int, saved: Saved) -> list[Plan]:
 def check_start(problem: Problem, initial: np.ndarray, saved: Saved) -> None:
     """Raise now what the scheme would raise of bad input, before any file is touched."""
     time = problem.spec.time
+    if problem.spec.solver.petsc:
+        _rehearse(problem, initial)
     if time.order:
         starting_corrections(problem, initial)
+        if len(jumps := switch_times(problem.spec, jumps_only=True)):
+            log.warning(
+                f"The data jump at t = {jumps[0]:.6g}. Uniform steps are only of first order "
+                "across a jump, and may miss or inflate a short pulse. Set time.tolerance, and "
+                "the steps will land on it."
+            )
     elif time.steps:
         graded_grid(problem.spec, *((saved["index"], saved["time"]) if saved else ()))
+
+
+def _rehearse(problem: Problem, initial: np.ndarray) -> None:
+    """Set up the solver once, with the user's PETSc options."""
+    on_root(problem.comm, lambda: check_options(problem.spec.solver.petsc))
+    count, tau = stages(problem.spec), problem.spec.time.end / (problem.spec.time.steps or 100)
+    current = [tau**-term.alpha * np.eye(count) for term in problem.terms]
+    past = [np.zeros((count, problem.shape[0]))] * len(current)
+    newton = Newton(problem, count, 1.0)
+    newton.set_up(StepEquation(initial, np.full(count, tau), current, past))
+    newton.close()
 
 
 def create_scheme(

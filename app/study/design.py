@@ -41,7 +41,7 @@ def design(
     if cells and spec.mesh.file:
         raise CaseError("--cells needs a mesh with a shape. For a mesh from a file, use --refine.")
     if in_space and exact and not (steps or schemes or corrected):
-        case = case.replace({"time.tolerance": EXACT_TOLERANCE})  # so the mesh's error shows
+        case = case.replace({"time.tolerance": EXACT_TOLERANCE, "history.method": "auto"})
         spec = spec_of(case)
 
     found = []
@@ -50,6 +50,8 @@ def design(
         for scheme, fixed in dict.fromkeys((s, c or s == "radau") for s, c in variants):
             common: dict[str, Any] = {"time.scheme": scheme, "time.corrected": fixed}
             common["output.frames"] = 1
+            if scheme == "radau":
+                common["history.method"] = "auto"
             if in_space:
                 common |= {"time.steps": steps[0]} if steps else {}
                 changes, resolutions = _meshes(model, cells, refine)

@@ -17,7 +17,7 @@ from app.simulation import Simulation
 from app.space.assembly import integral
 from app.space.checks import check_coordinates
 from app.space.jit import compile_form
-from app.space.parallel import Comm, largest, magnitude
+from app.space.parallel import Comm, field_sizes, largest, magnitude
 from app.space.problem import Problem
 from app.stepping.scheme import Step
 
@@ -59,10 +59,6 @@ def last(steps: Iterator[Step]) -> Step:
     return step
 
 
-def sizes(comm: Comm, state: np.ndarray) -> np.ndarray:
-    return largest(comm, [magnitude(column) for column in state.T])
-
-
 class _Norms:
     """Of u − exact, or of u itself, for a state that is put into the problem."""
 
@@ -77,7 +73,7 @@ class _Norms:
         comm = self._problem.comm
         self._problem.set_state(state, t)
         squares = comm.allreduce(np.array([fem.assemble_scalar(form) for form in self._forms]))
-        return np.array([sizes(comm, nodal_error), np.sqrt(np.abs(squares))])
+        return np.array([field_sizes(comm, nodal_error), np.sqrt(np.abs(squares))])
 
 
 class Exact:
@@ -108,7 +104,7 @@ class Exact:
 
         def errors(step: Step) -> np.ndarray:
             values = problem.nodes.evaluate(exact, slice(None), step.time).T
-            if not np.isfinite(sizes(problem.comm, values)).all():
+            if not np.isfinite(field_sizes(problem.comm, values)).all():
                 raise CaseError(f"--exact is infinite or undefined at t = {step.time:g}.")
             return norms(step.state, step.time, step.state - values)
 
@@ -126,11 +122,12 @@ class InTime:
             end = spec_of(model).time.end
             times = np.geomspace(end, earliest, 2 + round(4 * np.log10(end / earliest)))[::-1]
             settings = {"time.tolerance": 1e-9, "output.times": list(np.unique(times))}
+        settings["history.method"] = "auto"
         with running(model.replace(settings), comm, report) as (self._simulation, each):
             kept = list(each) if earliest else [last(each)]
             self._layout = self._simulation.layout
         self._times, self._at = [step.time for step in kept], [step.at for step in kept]
-        peak = np.max([sizes(comm, step.state) for step in kept], axis=0)
+        peak = np.max([field_sizes(comm, step.state) for step in kept], axis=0)
         self.floor: Any = (1e-7 if earliest else SOLVER_FLOOR) * peak
         self.final = kept[-1]
 
