@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import count
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -31,6 +32,8 @@ from app.space.problem import Problem
 from app.space.projection import initial_state
 from app.stepping.scheme import Scheme, Step, Vectors
 from app.stepping.selection import Saved, check_start, create_scheme
+
+_finished = count()
 
 
 @dataclass(frozen=True)
@@ -62,17 +65,17 @@ class Simulation:
         self.mesh: MeshData | None = None  # on rank 0, if it came from a file
         self._stack = stack = ExitStack()
         try:
-            stack.callback(_collect, comm)
             if not environment.threads_chosen():
                 stack.enter_context(threadpool_limits(1))
             available = resources.job_memory(comm)
             domain = self._domain(mesh, available)
+            stack.callback(_collect, comm, (cells := domain.cells.count()) > 50_000)
             on_domain(domain)
             check_dimensions(self.spec, domain.gdim)
             self.problem = problem = Problem(self.spec, domain)
             stack.callback(problem.close)
             self._frames = frame_times(self.spec)
-            solver = resources.solver_memory(self.spec, domain.dim, domain.cells.count())
+            solver = resources.solver_memory(self.spec, domain.dim, cells)
             owned = comm.allgather(problem.nodes.owned)
             frames = self.frames_left + (saved is None)
             self.needs = resources.assess(self.spec, owned, solver, available, frames, saved)
@@ -180,7 +183,11 @@ def _read_mesh(spec: Spec, available: int) -> MeshData:
     return mesh
 
 
-def _collect(comm: Comm) -> None:
-    """Free earlier runs' communicators now: MPI has only a few thousand, and a sweep is long."""
-    gc.collect()
+def _collect(comm: Comm, large: bool) -> None:
+    """Free finished runs' meshes and communicators, of which MPI has only a few thousand.
+
+    A collection takes longer than a small run, so in a sweep of those it is done now and then.
+    """
+    if large or next(_finished) % 16 == 15:
+        gc.collect()
     PETSc.garbage_cleanup(comm)
