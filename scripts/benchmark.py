@@ -66,12 +66,16 @@ def million(_: Path) -> Iterator[str]:
         )
 
 
-def history(_: Path) -> Iterator[str]:
-    """Compressed and long; full and spilled."""
+def length(_: Path) -> Iterator[str]:
+    """A million steps with the compressed history."""
     short, long = (product({"time.steps": n}, dim=1) for n in (10**5, 10**6))
     vectors = long.summary["history"]["vectors"]
     yield f"101 dofs, N = 1e5: {short}; N = 1e6: {long}, {vectors} vectors"
     yield f"ten times the steps take {long.seconds / short.seconds:.1f} times as long"
+
+
+def spill(_: Path) -> Iterator[str]:
+    """A full history in memory, and at ten times its budget."""
     full = {"time.steps": 4000, "history.method": "full"}
     budget = 8 * 101**2 * 400
     memory, disk = product(full), product(full | {"history.memory": budget})
@@ -128,7 +132,7 @@ def pycaputo(_: Path) -> Iterator[str]:
 
 
 PARTS: dict[str, Callable[[Path], Iterator[str]]] = {
-    part.__name__: part for part in (paper, cube, ranks, million, history, accuracy, pycaputo)
+    part.__name__: part for part in (paper, cube, ranks, million, length, spill, accuracy, pycaputo)
 }
 
 
@@ -141,7 +145,7 @@ def main() -> None:
         parser.error(f"no such part: {', '.join(unknown)}")
     arguments.output.mkdir(parents=True, exist_ok=True)
     for dim in (1, 2, 3):  # warm the form cache
-        product({"mesh.cells": 2, "time.steps": 2}, dim=dim)
+        product({"mesh.cells": 2, "time.steps": 20}, dim=dim)
     for dim in (2, 3):
         rival("baseline.py", dim, 2, 2, 0.5)
     for name in arguments.parts or PARTS:

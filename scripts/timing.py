@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -25,15 +24,22 @@ class Timed:
         return f"{self.seconds:.1f} s, {self.peak / 1e6:.0f} MB"
 
 
+# A process starts with its parent's peak memory as its own, so a small one stands between.
+_STARTER = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024)
+"""
+
+
 def _timed(command: list[str]) -> tuple[Timed, str]:
-    began = time.perf_counter()
     one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=one_thread) as process:
-        out = process.stdout.read() if process.stdout else ""
-        _, status, usage = os.wait4(process.pid, 0)
-    if status:
-        raise SystemExit(f"failed: {' '.join(command)}")
-    return Timed(time.perf_counter() - began, usage.ru_maxrss * 1024), out
+    starter = [sys.executable, "-c", _STARTER]
+    printed = subprocess.check_output(starter + command, text=True, env=one_thread)
+    out, _, last = printed.rstrip().rpartition("\n")
+    seconds, peak = map(float, last.split())
+    return Timed(seconds, peak), out
 
 
 def rival(script: str, *arguments: float) -> Timed:

@@ -53,6 +53,7 @@ def test_units_do_not_matter(settings):
         {"pc_type": "gamg"},
         {"ksp_type": "gmres", "pc_type": "ilu", "ksp_rtol": 1e-2},
         {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps", "snes_linesearch_type": "cp"},
+        {"pc_type": "jacobi"},
         {"snes_type": "newtontr"},
     ],
 )

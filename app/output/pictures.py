@@ -37,10 +37,6 @@ class FieldPictures:
             if not len(self._cells):
                 raise CaseError(f"--slice: the plane{self._where[1:]} misses the mesh.")
             points = np.column_stack([self._sample(x) for x in np.delete(points, axis, 1).T])
-            # Slivers, where the plane grazes a node, show as hairlines.
-            a, b = (points[self._cells[:, i]] - points[self._cells[:, 0]] for i in (1, 2))
-            areas = np.abs(a[:, 0] * b[:, 1] - a[:, 1] * b[:, 0])
-            self._cells = self._cells[areas >= 1e-4 * np.median(areas)]
         elif plane:
             raise CaseError("--slice is for a mesh of solid cells.")
         self._points = points
@@ -55,7 +51,7 @@ class FieldPictures:
     def _range(self, name: str, frames: Sequence[int]) -> Normalize:
         ends = [(v.min(), v.max()) for v in (self._values(name, frame) for frame in frames)]
         low, high = np.min(ends), np.max(ends)
-        pad = 0 if high > low else abs(high) / 10 or 1
+        pad = 0 if high - low > 1e-9 * abs(high) else abs(high) / 10 or 1
         return Normalize(low - pad, high + pad)
 
     def _panels(self, columns: int) -> tuple[Figure, Any]:
@@ -79,8 +75,9 @@ class FieldPictures:
             axes.set_ylabel(name, parse_math=False)
             return
         if points.shape[1] == 2 and cells.shape[1] == 3:
-            axes.tripcolor(*points.T, cells, values, shading="gouraud", norm=norm)
-            axes.margins(0)
+            # Contours of the values: shading would blend the colours instead.
+            levels = norm.inverse(np.linspace(-1e-6, 1 + 1e-6, 65))
+            axes.tricontourf(*points.T, cells, values, levels, norm=norm)
         else:
             kinds = {(2, 2): LineCollection, (3, 2): Line3DCollection, (3, 3): Poly3DCollection}
             art = kinds[points.shape[1], cells.shape[1]](points[cells], norm=norm)
@@ -95,24 +92,39 @@ class FieldPictures:
         frames = self._frames(6 if self._is_curve else 4)
         figure, panels = self._panels(1 if self._is_curve else len(frames))
         for name, row in zip(self._result.fields, panels):
-            norm = self._range(name, frames)
+            peaks = [self._values(name, frame).max() for frame in frames[1:]]
+            fades = bool(peaks) and 0 < 5 * peaks[-1] < max(peaks)
             if self._is_curve:
-                colours = colormaps["viridis"](np.linspace(0, 0.9, len(frames)))
-                for frame, colour in zip(frames, colours):
-                    label = f"t = {self._result.times[frame]:.3g}"
-                    self._paint(row[0], name, frame, norm, color=colour, label=label)
-                peaks = [self._values(name, frame).max() for frame in frames[1:]]
-                if peaks and 0 < 5 * peaks[-1] < max(peaks):  # a spreading cloud
-                    row[0].set_ylim(peaks[-1] / 100, norm.inverse(2.0))
-                    row[0].set_yscale("log", nonpositive="mask")
-                row[0].legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
-                continue
-            for frame, axes in zip(frames, row):
-                self._paint(axes, name, frame, norm)
-                if axes is not row[0] and self._points.shape[1] == 2:
-                    axes.set(ylabel="", yticklabels=[])
-            figure.colorbar(ScalarMappable(norm), ax=row, label=name, shrink=0.85)
+                self._curves(row[0], name, frames, peaks[-1] if fades else None)
+            else:
+                self._maps(row, name, frames, own_scales=fades)
         return figure
+
+    def _curves(self, axes: Any, name: str, frames: list[int], last_peak: float | None) -> None:
+        """On a log axis if the field fades to `last_peak`."""
+        norm = self._range(name, frames)
+        for frame, colour in zip(frames, colormaps["viridis"](np.linspace(0, 0.9, len(frames)))):
+            label = f"t = {self._result.times[frame]:.3g}"
+            self._paint(axes, name, frame, norm, color=colour, label=label)
+        if last_peak:
+            axes.set_ylim(last_peak / 100, norm.inverse(2.0))
+            axes.set_yscale("log", nonpositive="mask")
+        axes.legend(frameon=False, loc="center left", bbox_to_anchor=(1, 0.5))
+
+    def _maps(self, row: Any, name: str, frames: list[int], *, own_scales: bool) -> None:
+        figure, shared = row[0].figure, self._range(name, frames)
+        for frame, axes in zip(frames, row):
+            norm = self._range(name, [frame]) if own_scales else shared
+            self._paint(axes, name, frame, norm)
+            if axes is not row[0] and self._points.shape[1] == 2:
+                axes.set(ylabel="", yticklabels=[])
+            if own_scales:
+                bar = figure.colorbar(ScalarMappable(norm), ax=axes, label=name, location="bottom")
+                bar.ax.locator_params(nbins=3)
+        if own_scales:
+            figure.set_figheight(figure.get_figheight() + 0.8)
+        else:
+            figure.colorbar(ScalarMappable(shared), ax=row, label=name, shrink=0.85)
 
     def animate(self, path: Path) -> None:
         """A GIF, on one scale throughout."""

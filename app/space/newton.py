@@ -150,6 +150,8 @@ class Newton:
         # With a good preconditioner, the preconditioned residual is about the error.
         floor = 0.03 * self.tolerance * np.sqrt(snes.x.getSize())
         rtol = 1e-13 if problem.has_constant_jacobian else 1e-3
+        if "pc_type" in snes.user:  # it may be a weak one
+            rtol, floor = 1e-6, 0.0
         snes.set_tolerances(rtol, floor * (self._sizes / system.columns).min())
         np.divide(increments, system.columns, out=snes.x.array_w.reshape(system.shape))
         try:

@@ -163,6 +163,6 @@ def _options(
         "snes_lag_preconditioner": -2,
         "snes_max_it": 40,
         "snes_divergence_tolerance": 1e12,
-        "ksp_max_it": 500,
+        "ksp_max_it": 10_000 if "pc_type" in user else 500,
     }
     return options | stopping | dict(user), factored
