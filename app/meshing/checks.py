@@ -4,23 +4,20 @@ from pathlib import Path
 
 import basix
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from app.errors import log
 from app.meshing import entities, reference
-from app.meshing.data import Indices, MeshData, Points
-from app.meshing.raw import Unusable
+from app.meshing.data import Indices, MeshData
+from app.meshing.gaps import warn_of_gaps
+from app.meshing.raw import Unusable, position
 
 _DEGENERATE = 1e-13  # of a cell's measure, relative to its edges' lengths
-_COINCIDENT = 1e-9  # of the distance between two nodes, relative to the mesh's extent
 _CHUNK = 20_000  # cells at a time, to bound the memory
 _MEASURES = {1: "length", 2: "area", 3: "volume"}
 
 
 def check(mesh: MeshData, path: Path) -> None:
-    """Refuse degenerate, tangled and overlapping cells, and warn of cracks."""
+    """Refuse degenerate, tangled and overlapping cells, and warn of gaps."""
     positive = _check_cells(mesh, path)
     local = np.array([[0], [1]]) if mesh.dim == 1 else reference.outward_facets(mesh.cell_type)
     facets = mesh.cells[:, local].reshape(-1, local.shape[1])
@@ -37,7 +34,7 @@ def check(mesh: MeshData, path: Path) -> None:
                 "Mesh it again; in Gmsh, check that no two surfaces or volumes cover each other."
             )
     exterior = order[~(np.append(shared, False) | np.append(False, shared))]
-    _warn_of_gaps(mesh, np.unique(facets[exterior]), path)
+    warn_of_gaps(mesh, facets[exterior], path)
 
 
 def _check_cells(mesh: MeshData, path: Path) -> np.ndarray:
@@ -92,32 +89,9 @@ def _direction(facets: Indices) -> np.ndarray:
     return facets[rows, smallest - 1] < facets[rows, (smallest + 1) % width]
 
 
-def _warn_of_gaps(mesh: MeshData, boundary: Indices, path: Path) -> None:
-    remedy = "If they should be joined, merge the nodes (in Gmsh, BooleanFragments or Coherence)."
-    points = mesh.points[boundary]
-    if len(points):
-        reach = _COINCIDENT * np.ptp(mesh.points, axis=0).max()
-        distance = KDTree(points).query(points, k=2, distance_upper_bound=reach)[0][:, 1]
-        if (doubled := np.isfinite(distance)).any():
-            log.warning(
-                f"{path} is cracked: {doubled.sum()} nodes coincide with others, the first at "
-                f"{_position(points[doubled][0])}. Nothing flows between the two sides. {remedy}"
-            )
-            return
-    others = mesh.cells[:, 1:]
-    links = (mesh.cells[:, 0].repeat(others.shape[1]), others.ravel())
-    graph = coo_array((np.ones(others.size, dtype=bool), links), shape=(len(mesh.points),) * 2)
-    if (pieces := connected_components(graph, directed=False)[0]) > 1:
-        log.warning(f"{path} is in {pieces} separate pieces. Nothing flows between them. {remedy}")
-
-
 def _count(mesh: MeshData, faulty: np.ndarray) -> str:
     return f"{faulty.sum()} of {len(faulty)}, the first {_near(mesh, int(faulty.argmax()))}"
 
 
 def _near(mesh: MeshData, cell: int) -> str:
-    return f"near {_position(mesh.points[mesh.cells[cell]].mean(axis=0))}"
-
-
-def _position(point: Points) -> str:
-    return f"({', '.join(f'{x:.6g}' for x in point)})"
+    return f"near {position(mesh.points[mesh.cells[cell]].mean(axis=0))}"

@@ -17,6 +17,10 @@ def damaged(cause: str) -> Unusable:
     return Unusable(f"is cut short or damaged ({cause}). Copy or export it again.")
 
 
+def position(point: Points) -> str:
+    return f"({', '.join(f'{x:.6g}' for x in point)})"
+
+
 class Label(NamedTuple):
     dim: int
     number: int | None

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from app.errors import CaseError
+from app.meshing.checks import check
 from app.meshing.clean import clean
 from app.meshing.data import MeshData
 from app.meshing.gmsh import read_gmsh
@@ -15,8 +16,6 @@ _GEOMETRIES = (".geo", ".geo_unrolled", ".step", ".stp", ".iges", ".igs", ".brep
 
 def read_mesh(path: Path) -> MeshData:
     """The cleaned and checked mesh in `path`. Raises CaseError if it cannot be used."""
-    from app.meshing.checks import check
-
     try:
         with np.errstate(all="ignore"):
             mesh = clean(_read(path), path)
