@@ -1,8 +1,6 @@
 """A simulation's steps, written to its folder until it ends, fails or is told to stop."""
 
 import json
-import resource
-import sys
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
@@ -12,6 +10,7 @@ from typing import Any
 
 from app import environment
 from app.errors import RunError
+from app.history.memory import peak_memory
 from app.output import files
 from app.output.checkpoints import Checkpoint, Checkpoints
 from app.output.folder import HEADER
@@ -21,6 +20,16 @@ from app.output.table import TableWriter
 from app.simulation import Record, Simulation
 from app.space.parallel import largest, on_root, storage_error
 
+COUNTS = (
+    "residuals",
+    "newton_iterations",
+    "krylov_iterations",
+    "jacobians",
+    "preconditioners",
+    "retries",
+    "rejected_steps",
+)
+
 
 def summarise(simulation: Simulation, status: str, earlier: dict[str, Any]) -> dict[str, Any]:
     """The content of summary.json; counts and timings go on from the `earlier` ones."""
@@ -29,9 +38,6 @@ def summarise(simulation: Simulation, status: str, earlier: dict[str, Any]) -> d
     counts = Counter(earlier.get("solver", {})) + scheme.newton.counts
     timings = {"setup": simulation.started - simulation.began}
     timings["stepping"] = monotonic() - simulation.started
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )
     return {
         "format": files.FORMAT,
         "status": status,
@@ -45,20 +51,9 @@ def summarise(simulation: Simulation, status: str, earlier: dict[str, Any]) -> d
         "timings": {
             k: round(v + earlier.get("timings", {}).get(k, 0), 3) for k, v in timings.items()
         },
-        "peak_memory_of_rank_0": peak,
+        "peak_memory_of_rank_0": peak_memory(),
         "versions": environment.versions(),
     }
-
-
-COUNTS = (
-    "residuals",
-    "newton_iterations",
-    "krylov_iterations",
-    "jacobians",
-    "preconditioners",
-    "retries",
-    "rejected_steps",
-)
 
 
 class Recording:

@@ -23,6 +23,12 @@ def frames_in_vtk(folder):
         yield t, reader.GetOutputDataObject(0)
 
 
+def test_the_peak_memory_is_not_the_parents(tmp_path):
+    ballast = np.ones(2**26)
+    solve(*SMALL, "--output", "run", cwd=tmp_path)
+    assert 5e7 < app.read(tmp_path / "run").summary["peak_memory_of_rank_0"] < ballast.nbytes
+
+
 def lattice(path, dim):
     """Two quadrilaterals or hexahedra that fill the unit square or cube."""
     points = np.array([[x, y, z] for z in (0, 1)[: dim - 1] for y in (0, 1) for x in (0, 0.4, 1)])

@@ -1,6 +1,10 @@
-"""How much memory this process may really use."""
+"""How much memory this process may really use, and how much it has used."""
 
+import re
+import resource
+import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -9,6 +13,15 @@ import psutil
 def available_memory() -> int:
     """Bytes free on this node, or within the tightest cgroup limit (Docker, SLURM)."""
     return min([psutil.virtual_memory().available, *cgroup_headroom()])
+
+
+def peak_memory() -> int:
+    """The most bytes that this process has had resident."""
+    with suppress(OSError):  # Linux's getrusage counts the parent's peak too
+        if found := re.search(rb"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_bytes()):
+            return 1024 * int(found[1])
+    unit = 1 if sys.platform == "darwin" else 1024
+    return unit * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def cgroup_headroom(root: Path = Path("/")) -> Iterator[int]:
