@@ -1,13 +1,14 @@
 """What the commands share: arguments for a case, one message for a fault, and signals."""
 
 import argparse
+import gc
 import logging
 import os
 import signal
 import sys
 import traceback
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, NoReturn
 
 from app import environment
@@ -65,6 +66,17 @@ def load_case(arguments: argparse.Namespace) -> "Case":
     from app.space.parallel import on_root
 
     return on_root(comm, read)
+
+
+@contextmanager
+def loading() -> Iterator[None]:
+    """Around a command's imports, which would spend much of their time looking for garbage."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 class _Warnings(logging.Handler):

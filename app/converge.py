@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from app import environment
-from app.command import Parser, execute, load_case, say, trap_signals
+from app.command import Parser, execute, load_case, loading, say, trap_signals
 from app.errors import CaseError, RunError
 
 _CORRECTED = {"true": [True], "false": [False], "both": [True, False]}
@@ -84,11 +84,12 @@ def _converge(argv: Sequence[str] | None) -> int:
         scheme, steps = arguments.reference.split(":")
         reference = {"time.scheme": scheme, "time.steps": int(steps), "time.corrected": True}
         case.replace(reference)
-    comm = environment.load_solver()
-    from app.output.progress import Progress
-    from app.space.parallel import largest, on_root
-    from app.study import report
-    from app.study.measuring import Study
+    with loading():
+        comm = environment.load_solver()
+        from app.output.progress import Progress
+        from app.space.parallel import largest, on_root
+        from app.study import report
+        from app.study.measuring import Study
 
     rows: list[report.Row] = []
     stop, in_space = trap_signals(), family[0].in_space

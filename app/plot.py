@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from app import environment
-from app.command import Parser, execute, say
+from app.command import Parser, execute, loading, say
 from app.errors import CaseError
 
 
@@ -28,10 +28,11 @@ def _plot(argv: Sequence[str] | None) -> int:
     plane = _plane(arguments.slice) if arguments.slice else None
     if environment.rank():
         return 0
-    from app.output.curves import draw_observables
-    from app.output.files import PICTURES
-    from app.output.pictures import FieldPictures
-    from app.output.results import opened
+    with loading():
+        from app.output.curves import draw_observables
+        from app.output.files import PICTURES
+        from app.output.pictures import FieldPictures
+        from app.output.results import opened
 
     curves, still, animation = (arguments.folder / name for name in PICTURES)
     with opened(arguments.folder) as result:

@@ -9,7 +9,7 @@ from pathlib import Path
 from time import monotonic
 
 from app import environment
-from app.command import Parser, execute, load_case, say, settings, trap_signals
+from app.command import Parser, execute, load_case, loading, say, settings, trap_signals
 from app.errors import CaseError
 
 
@@ -30,13 +30,14 @@ def _arguments(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def _solve(argv: Sequence[str] | None) -> int:
     began, arguments = monotonic(), _arguments(argv)
-    overrides = settings(arguments)
-    case = None if arguments.resume else load_case(arguments)
-    # The imports wait, so that help and a mistake in the case answer at once.
-    comm = environment.load_solver()
-    from app import describe, runs
-    from app.output.progress import Progress
-    from app.simulation import Record, Simulation
+    with loading():
+        overrides = settings(arguments)
+        case = None if arguments.resume else load_case(arguments)
+        # The imports wait, so that help and a mistake in the case answer at once.
+        comm = environment.load_solver()
+        from app import describe, runs
+        from app.output.progress import Progress
+        from app.simulation import Record, Simulation
 
     if case and arguments.check:
         with Simulation(case, comm, on_domain=lambda d: say(describe.groups(d))) as simulation:
