@@ -1,4 +1,4 @@
-"""Which runs a study makes, and what theory expects of them."""
+"""Which runs a study makes."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -8,13 +8,13 @@ import numpy as np
 
 from app.case.loading import Case, spec_of
 from app.errors import log
-from app.simulation import Simulation
 from app.space.parallel import Comm
-from app.stepping.radau import GRADING, graded_grid
+from app.stepping.radau import graded_grid
 from app.study import references
 from app.study.design import Series
 from app.study.references import Exact, InSpace, InTime, Reference, Report, running
 from app.study.report import Row
+from app.study.theory import expected_order
 
 
 class Study:
@@ -78,7 +78,9 @@ class Study:
             measure = reference.measure(simulation)
             chosen = steps if self._all_steps else [references.last(steps)]
             errors = np.max([measure(step) for step in chosen], axis=0)
-            theory = self._theory(simulation, series)
+            theory = expected_order(
+                simulation.problem, in_space=series.in_space, all_steps=self._all_steps
+            )
         spec = simulation.spec
         for i, (name, field) in enumerate(spec.field.items()):
             rates: list[float | None] = [None, None]
@@ -111,22 +113,6 @@ class Study:
         if self._exact:
             return "the steps leave" if series.in_space else "the mesh or the solver leaves"
         return "the reference and the solver leave"
-
-    def _theory(self, simulation: Simulation, series: Series) -> float:
-        """For data that are smooth in t."""
-        spec, problem = simulation.spec, simulation.problem
-        alpha, k = min(spec.alphas), spec.time.order
-        if series.in_space:
-            return spec.space.degree + 1
-        if self._all_steps:
-            return alpha if k else GRADING * alpha
-        if not k:
-            return min(GRADING * (1 + alpha), 9 if alpha == 1 else 7 - alpha)
-        if not spec.time.corrected:
-            return 1
-        if not problem.is_linear:
-            return min(k, 1 + 2 * alpha)
-        return k if problem.has_constant_jacobian else min(k, 2 + alpha)
 
 
 def _first_step(case: Case) -> float:
