@@ -31,7 +31,7 @@ from app.space.parallel import Comm, on_root, together
 from app.space.problem import Problem
 from app.space.projection import initial_state
 from app.stepping.scheme import Scheme, Step, Vectors
-from app.stepping.selection import Saved, check_start, create_scheme
+from app.stepping.selection import Saved, prepare_scheme
 
 _finished = count()
 
@@ -82,7 +82,7 @@ class Simulation:
             self._observer = Observer(problem)
             self._initial = initial_state(problem)
             check_coefficients(problem, self._initial)
-            check_start(problem, self._initial, saved)
+            self._make_scheme = prepare_scheme(problem, self._initial, saved)
         except BaseException as error:
             self.__exit__(type(error), error, None)
             raise
@@ -128,8 +128,7 @@ class Simulation:
                 directory.mkdir(parents=True, exist_ok=True)
             return [Shelf(plan, self.problem.nodes.owned, directory) for plan in self.needs.plans]
 
-        made = together(self.comm, shelves)
-        self.scheme: Scheme = create_scheme(self.problem, self._initial, made, self._saved)
+        self.scheme: Scheme = self._make_scheme(together(self.comm, shelves))
         self._stack.callback(self.scheme.close)
         if self._saved and read:
             self.scheme.restore(self._saved, read)

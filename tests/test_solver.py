@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import app
+from app.space.linear import DIRECT_LIMIT
 from tests.support import ZERO, assert_same, box, case, final
 
 MULTIGRID = {"solver.petsc": {"pc_type": "gamg"}}
@@ -101,6 +102,28 @@ def test_a_large_3d_problem_takes_multigrid(u, time, method):
     assert not result.fields["u"][:, result.points[:, 0] == 0].any()
     direct = {"solver.petsc": {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}}
     assert_same(result, app.run(cube.replace(direct)))
+
+
+def test_multigrid_is_not_slowed_much_by_anisotropy():
+    def iterations(across):
+        layered = [[1, 0, 0], [0, 1, 0], [0, 0, across]]
+        cube = case(box(3, 20), {"steps": 2}, diffusion=layered, source=1, boundary=ZERO)
+        return app.run(cube).summary["solver"]["krylov_iterations"]
+
+    assert iterations(1e-3) < 1.5 * iterations(1)
+
+
+def test_multigrid_follows_the_steps_as_they_grow(monkeypatch):
+    """In the first steps the matrix is all but diagonal, and gives no coarse level."""
+    time = {"tolerance": 1e-4}
+    rod = case(box(1, 2000), time, alpha=1, initial="sin(pi*x)", boundary=ZERO, diffusion=0.1)
+    rod = rod.replace({"space.mass": "lumped", "output.times": [1e-12, 1]})
+    monkeypatch.setitem(DIRECT_LIMIT, 1, 0)
+    result = app.run(rod)
+    counts = result.summary["solver"]
+    assert result.summary["linear_solver"] == "gmres + gamg"
+    assert counts["krylov_iterations"] < 15 * counts["newton_iterations"]
+    assert result.fields["u"][-1].max() == pytest.approx(np.exp(-0.1 * np.pi**2), rel=1e-4)
 
 
 def test_changing_numbers_compiles_nothing(monkeypatch):

@@ -4,7 +4,7 @@ A step has a single solution when τ^−α ω₀ + κλ₁ > max f′. Without t
 find, the same condition makes its Jacobian positive definite.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
@@ -16,6 +16,18 @@ from app.space.assembly import assemble_matrix, assemble_vector, integral
 from app.space.linear import definite_solver
 from app.space.parallel import largest, magnitude
 from app.space.problem import Problem
+
+
+class Excess(NamedTuple):
+    """For each field, the largest value over the nodes."""
+
+    margin: np.ndarray  # ∂f/∂u − Σ shift · weight
+    ratio: np.ndarray  # ∂f/∂u over Σ shift · weight
+    influx: np.ndarray  # ∂influx/∂u
+
+    @property
+    def is_definite(self) -> bool:
+        return bool(np.all(self.margin <= 0) and np.all(self.influx <= 0))
 
 
 class Growth:
@@ -34,8 +46,7 @@ class Growth:
         terms = zip(self._problem.terms, shifts, self._weights)
         return sum(shift * weight for term, shift, weight in terms if term.field == field)
 
-    def excess(self, state: np.ndarray, t: float, shifts: list[float]) -> np.ndarray:
-        """Per field: max(∂f/∂u − Σ shift · weight), max of their ratio, max ∂influx/∂u."""
+    def excess(self, state: np.ndarray, t: float, shifts: list[float]) -> Excess:
         problem, rows = self._problem, []
         for i, field in enumerate(problem.spec.field.values()):
             slope, inertia = self.slope(i, field.reaction, state, t), self.inertia(i, shifts)
@@ -43,7 +54,7 @@ class Growth:
             robin = [field.boundary[label].influx for label in problem.conditions[i].natural]
             gain = max((self.slope(i, q, state, t).max(initial=0) for q in robin), default=0)
             rows.append([(slope - inertia).max(initial=-np.inf), ratio.max(initial=0), gain])
-        return largest(problem.comm, rows)
+        return Excess(*largest(problem.comm, rows).T)
 
     def slope(self, i: int, f: Coefficient, state: np.ndarray, t: float) -> np.ndarray:
         nodes = self._problem.nodes

@@ -48,7 +48,8 @@ def direct_options(nodes: Nodes, unknowns: int, *, definite: bool) -> dict[str, 
 
 
 def multigrid_options(*, definite: bool) -> dict[str, Any]:
-    options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_reuse_interpolation": True}
+    # The threshold keeps aggregates to the strong couplings, which anisotropy needs.
+    options = {"ksp_type": "cg", "pc_type": "gamg", "pc_gamg_threshold": 0.01}
     if definite:
         return options
     # Chebyshev smoothing assumes a real, positive spectrum.

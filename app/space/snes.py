@@ -33,7 +33,9 @@ class Snes:
         options, self.factored = _options(system, self.user, definite, factorise)
         unknowns = problem.nodes.total * system.shape[2]
         affordable = unknowns <= (300_000 if problem.domain.dim == 3 else 3_000_000)
-        self.may_factorise = affordable and not self.factored and "pc_type" not in self.user
+        multigrid = not self.factored and "pc_type" not in self.user
+        self.may_factorise = affordable and multigrid
+        self._rebuilds = multigrid and "pc_gamg_reuse_interpolation" not in self.user
         # Only then is one solve known to give the solution of a linear system.
         self.trusted = stages == 1 and not any(k.startswith(("ksp_", "pc_")) for k in self.user)
         self.direct = self.factored and stages == 1 and options["ksp_type"] == "preonly"
@@ -67,7 +69,7 @@ class Snes:
                 self.ksp.setPC(self._own(PETSc.PC().createPython(_Apply(coupled), problem.comm)))
         except PETSc.Error as error:
             self.close()
-            raise rejected(error) from None
+            raise _rejected(error) from None
         self.is_newton = self.snes.getType() == "newtonls"
         self._search = self.snes.getLineSearch()
         if self.is_newton:
@@ -80,14 +82,27 @@ class Snes:
 
     def renew_preconditioner(self) -> None:
         """From the matrix as it is now. Nothing else does so."""
+        if self._rebuilds:
+            # Which couplings are strong changes with τ, and a used GAMG never gains a level.
+            self._pc.setType("none")
+            self._call(self._pc.setFromOptions)
         self._pc.setReusePreconditioner(False)
+        self._call(self._pc.setUp)
+        self._pc.setReusePreconditioner(True)
+
+    def solve(self) -> tuple[int, int, int]:
+        """Improve `x`; SNES's reason for stopping, its iterations, and those of its KSP."""
+        snes = self.snes
+        self._call(snes.solve, None, self.x)
+        return snes.getConvergedReason(), snes.getIterationNumber(), snes.getLinearSolveIterations()
+
+    def _call(self, action: Callable[..., None], *arguments: Any) -> None:
         try:
-            self._pc.setUp()
+            action(*arguments)
         except PETSc.Error as error:
             if self.user:
-                raise rejected(error) from None
+                raise _rejected(error) from None
             raise
-        self._pc.setReusePreconditioner(True)
 
     def precondition(self, values: np.ndarray) -> None:
         """Apply the preconditioner of one stage, in place."""
@@ -102,7 +117,12 @@ class Snes:
         if self.is_newton and "snes_linesearch_type" not in self.user:
             self._search.setType("bt" if wanted else "basic")
 
-    def set_tolerances(self, rtol: float, atol: float) -> None:
+    def set_tolerances(self, error: float, *, linear: bool) -> None:
+        """Of the Krylov method, for this error in each entry of `x`."""
+        # With a good preconditioner, the preconditioned residual is about the error.
+        rtol, atol = 1e-13 if linear else 1e-3, 0.03 * error * np.sqrt(self.x.getSize())
+        if "pc_type" in self.user:  # it may be a weak one
+            rtol, atol = 1e-6, 0.0
         self.ksp.setTolerances(
             rtol=None if "ksp_rtol" in self.user else rtol,
             atol=None if "ksp_atol" in self.user else atol,
@@ -117,7 +137,7 @@ class Snes:
         self._stack.close()
 
 
-def rejected(error: PETSc.Error) -> CaseError:
+def _rejected(error: PETSc.Error) -> CaseError:
     lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
     detail = " ".join(line.strip() for line in lines if "() at " not in line)
     return CaseError(f"solver.petsc: PETSc cannot use these options. {detail}")
@@ -131,7 +151,7 @@ def check_options(user: Mapping[str, Any]) -> None:
             snes.setOptionsPrefix(prefix)
             snes.setFromOptions()
         except PETSc.Error as error:
-            raise rejected(error) from None
+            raise _rejected(error) from None
     snes.destroy()
 
 

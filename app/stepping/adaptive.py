@@ -30,9 +30,9 @@ SAME = 1e-12  # times closer than this, relatively, are one
 
 class AdaptiveRadau(RadauScheme):
     def __init__(
-        self, problem: Problem, initial: np.ndarray, shelves: Sequence[Shelf], rates: Rates
+        self, problem: Problem, initial: np.ndarray, rates: Rates, shelves: Sequence[Shelf]
     ) -> None:
-        super().__init__(problem, initial, shelves, rates)
+        super().__init__(problem, initial, rates, shelves)
         spec, frames = problem.spec, frame_times(problem.spec)
         assert spec.time.tolerance and frames is not None
         self._tolerance, self._alpha = spec.time.tolerance, max(spec.alphas)

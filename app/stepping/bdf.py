@@ -27,8 +27,10 @@ from app.stepping.recent import Recent
 from app.stepping.recovery import Insistent
 from app.stepping.scheme import Scheme, Snapshot, Step, Vectors
 
+type Corrections = list[tuple[np.ndarray, np.ndarray]]
 
-def starting_corrections(problem: Problem, initial: np.ndarray) -> list[tuple[Any, Any]]:
+
+def starting_corrections(problem: Problem, initial: np.ndarray) -> Corrections:
     """For steps 1 … k−1, the load to add, and the like correction of the boundary values.
 
     Boundary values act as a source through M ∂^α as well as through R, so their correction goes
@@ -59,11 +61,17 @@ def starting_corrections(problem: Problem, initial: np.ndarray) -> list[tuple[An
 
 
 class Bdf(Scheme):
-    def __init__(self, problem: Problem, initial: np.ndarray, shelves: Sequence[Shelf]) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        initial: np.ndarray,
+        corrections: Corrections,
+        shelves: Sequence[Shelf],
+    ) -> None:
         spec = problem.spec
         assert spec.time.steps
         self._end, self._steps, self._order = spec.time.end, spec.time.steps, spec.time.order
-        self._corrections = starting_corrections(problem, initial)
+        self._corrections = corrections
         # An error in one step acts like a source, and all of them add up to about N^α times one.
         tolerance = max(2e-11 / self._steps ** max(spec.alphas), 4e-15)
         super().__init__(problem, initial, shelves, Newton(problem, 1, tolerance))

@@ -43,7 +43,7 @@ class RadauScheme(Scheme):
     """The steps themselves; a subclass chooses their lengths."""
 
     def __init__(
-        self, problem: Problem, initial: np.ndarray, shelves: Sequence[Shelf], rates: Rates
+        self, problem: Problem, initial: np.ndarray, rates: Rates, shelves: Sequence[Shelf]
     ) -> None:
         spec = problem.spec
         self._radau, self._rates = Radau(stage_count(spec)), rates
@@ -119,9 +119,20 @@ class RadauScheme(Scheme):
 
 
 class GradedRadau(RadauScheme):
+    def __init__(
+        self,
+        problem: Problem,
+        initial: np.ndarray,
+        rates: Rates,
+        grid: np.ndarray,
+        shelves: Sequence[Shelf],
+    ) -> None:
+        super().__init__(problem, initial, rates, shelves)
+        self._grid = grid
+
     def steps(self) -> Iterator[Step]:
         solver = Insistent(self.problem, self.newton)
-        for until in graded_grid(self.problem.spec, self.index, self.time):
+        for until in self._grid:
             equation = self._equation(until)
             increments = self._guess(equation)
             solver.solve(equation, increments)

@@ -58,7 +58,7 @@ class Insistent:
 
     def _is_ambiguous(self, equation: StepEquation) -> bool:
         growth, t = self._newton.growth, equation.times[-1]
-        for i, excess in enumerate(self._newton.excess[:, 0]):
+        for i, excess in enumerate(self._newton.excess.margin):
             if excess > 0 and excess > growth.damping(i, equation.start, t, excess):
                 if not self._warned:
                     log.warning(
@@ -80,7 +80,7 @@ class Insistent:
         caution, before = 1.0, 0.0
         for _ in range(200):
             state, t = equation.start + increments[-1], equation.times[-1]
-            ratio = newton.growth.excess(state, t, equation.shifts())[:, 1]
+            ratio = newton.growth.excess(state, t, equation.shifts()).ratio
             trial = increments.copy()
             anchored = equation.anchored(problem, increments, caution * np.maximum(ratio, 1))
             if not newton.solve(anchored, trial):

@@ -1,6 +1,7 @@
 """The scheme that a case asks for, and the histories that it needs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,21 +43,27 @@ def plan_histories(spec: Spec, budget: int, saved: Saved) -> list[Plan]:
     ]
 
 
-def check_start(problem: Problem, initial: np.ndarray, saved: Saved) -> None:
-    """Raise now what the scheme would raise of bad input, before any file is touched."""
-    time = problem.spec.time
-    if problem.spec.solver.petsc:
+def prepare_scheme(
+    problem: Problem, initial: np.ndarray, saved: Saved
+) -> Callable[[Sequence[Shelf]], Scheme]:
+    """What makes the scheme, given its shelves. Bad input is refused now, before those exist."""
+    spec = problem.spec
+    if spec.solver.petsc:
         _rehearse(problem, initial)
-    if time.order:
-        starting_corrections(problem, initial)
-        if len(jumps := switch_times(problem.spec, jumps_only=True)):
+    if spec.time.order:
+        corrections = starting_corrections(problem, initial)
+        if len(jumps := switch_times(spec, jumps_only=True)):
             log.warning(
                 f"The data jump at t = {jumps[0]:.6g}. Uniform steps are only of first order "
                 "across a jump, and may miss or inflate a short pulse. Set time.tolerance, and "
                 "the steps will land on it."
             )
-    elif time.steps:
-        graded_grid(problem.spec, *((saved["index"], saved["time"]) if saved else ()))
+        return partial(Bdf, problem, initial, corrections)
+    rates = memory_rates(spec, saved)
+    if spec.time.tolerance:
+        return partial(AdaptiveRadau, problem, initial, rates)
+    grid = graded_grid(spec, *((saved["index"], saved["time"]) if saved else ()))
+    return partial(GradedRadau, problem, initial, rates, grid)
 
 
 def _rehearse(problem: Problem, initial: np.ndarray) -> None:
@@ -68,13 +75,3 @@ def _rehearse(problem: Problem, initial: np.ndarray) -> None:
     newton = Newton(problem, count, 1.0)
     newton.set_up(StepEquation(initial, np.full(count, tau), current, past))
     newton.close()
-
-
-def create_scheme(
-    problem: Problem, initial: np.ndarray, shelves: Sequence[Shelf], saved: Saved
-) -> Scheme:
-    time = problem.spec.time
-    if time.order:
-        return Bdf(problem, initial, shelves)
-    kind = AdaptiveRadau if time.tolerance else GradedRadau
-    return kind(problem, initial, shelves, memory_rates(problem.spec, saved))

@@ -1,0 +1,58 @@
+"""When a kept Jacobian, or its multigrid hierarchy, is worth making again."""
+
+from math import inf, isinf, sqrt
+
+import numpy as np
+
+from app.space.growth import Growth
+from app.space.softening import Softening
+from app.space.system import ScaledSystem
+
+FAST = 3e-3  # a rate of convergence that a new Jacobian would not usefully better
+SHIFT_RANGE = 2.5  # the change of τ^−α that GMRES makes up for, in a step with several stages
+
+
+class Renewal:
+    """Keeps count of what an ageing Jacobian costs."""
+
+    def __init__(self, system: ScaledSystem, growth: Growth) -> None:
+        self._system, self._softening = system, Softening(system.problem, growth)
+        self.stale = True  # unfit for use, whatever a new one costs
+        self.wasted = 0.0  # iterations beyond one a step, since the last Jacobian
+        self._krylov_first, self._krylov_last = inf, 0  # iterations of a solve
+
+    def is_due(self, increments: np.ndarray, rate: float, *, factored: bool) -> bool:
+        """Before a solve that starts from these increments. Collective."""
+        system, stages = self._system, len(increments)
+        problem, equation = system.problem, system.equation
+        if not self.stale and self._softening.is_due():
+            end = equation.start + increments[-1], equation.times[-1]
+            self.stale = self._softening.has_halved(*end, system.shifts)
+        if self.stale:
+            return True
+        change = max(max(a / b, b / a) for a, b in zip(equation.shifts(), system.shifts))
+        # Ski rental: pay for a Jacobian once as much has been lost for want of one.
+        price = max(3, sqrt(problem.nodes.total) / 10 / stages**2 if factored else 0)
+        pays = self.wasted >= price and rate > FAST and not problem.has_constant_jacobian
+        return pays or change > (1 if stages == 1 else SHIFT_RANGE)
+
+    @property
+    def multigrid_has_aged(self) -> bool:
+        return self._krylov_last > 2 * self._krylov_first
+
+    def note_move(self, move: float) -> None:
+        """A step's increment, relative to the fields' magnitudes."""
+        self._softening.drift += move
+
+    def note_krylov(self, iterations: int) -> None:
+        if iterations > 0:
+            self._krylov_last = iterations
+            if isinf(self._krylov_first):
+                self._krylov_first = iterations
+
+    def note_renewal(self, increments: np.ndarray, *, preconditioner: bool) -> None:
+        """Collective."""
+        self._softening.remember(*self._system.linearisation(increments), self._system.shifts)
+        self.stale, self.wasted = False, 0
+        if preconditioner:
+            self._krylov_first = inf
