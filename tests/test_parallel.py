@@ -23,18 +23,16 @@ def test_the_papers_example(ranks, tmp_path):
 
 SEVERAL = """
 import sys, app
-for name in sys.argv[1:]:
-    case = app.load(name)
-    run = app.run(case, output=name[:-5])
-    assert abs(app.run(case).observables["t"] - run.observables["t"]).max() < 1e-6
+from tests.support import assert_same
+runs = [app.run(app.load(name), output=name[:-5]) for name in sys.argv[1:]]
+assert_same(app.run(app.load(sys.argv[1])), runs[0])  # in memory, every rank has it all too
 """
 
 
 def on_three_ranks(cases, folder):
     for name, each in cases.items():
         (folder / f"{name}.toml").write_text(each.to_toml(), encoding="utf-8")
-    script = SEVERAL if len(cases) < 10 else SEVERAL.rsplit("    assert", 1)[0]
-    python("-c", script, *(f"{name}.toml" for name in cases), cwd=folder, ranks=3)
+    python("-c", SEVERAL, *(f"{name}.toml" for name in cases), cwd=folder, ranks=3)
     return {name: app.read(folder / name) for name in cases}
 
 
@@ -125,6 +123,8 @@ def test_a_study(tmp_path):
 def test_one_blas_thread_unless_the_user_says_otherwise(tmp_path):
     script = """
 import os, sys, json
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, range(os.cpu_count()))
 for name in [name for name in os.environ if name.endswith("_NUM_THREADS")]:
     del os.environ[name]
 os.environ.update(json.loads(sys.argv[1]))
