@@ -3,6 +3,8 @@
 import argparse
 import statistics
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -45,12 +47,21 @@ def cube(_: Path) -> Iterator[str]:
 
 
 def ranks(_: Path) -> Iterator[str]:
-    """48³ cells, N = 100, on 1 and 2 ranks in turn."""
-    for _turn in range(3):
-        one, two = (product({"mesh.cells": 48, "time.steps": 100}, dim=3, ranks=n) for n in (1, 2))
-        ratio = f"{one.seconds / two.seconds:.2f} times faster"
-        same = agree(one.centre, two.centre, 1e-10)
-        yield f"{one.seconds:.1f} s and {two.seconds:.1f} s: {ratio}; {same}"
+    """48³ cells, N = 100: 1 rank, 2 ranks, and two separate 1-rank runs at once, in turn."""
+    solve = partial(product, {"mesh.cells": 48, "time.steps": 100}, dim=3)
+    gains = []
+    for _turn in range(7):
+        one, two = solve(), solve(ranks=2)
+        # Runs that exchange nothing show what a second core is worth on this machine just now.
+        with ThreadPoolExecutor(2) as pool:
+            apart = max(job.result().seconds for job in [pool.submit(solve), pool.submit(solve)])
+        gains.append((one.seconds / two.seconds, 2 * one.seconds / apart))
+        yield (
+            f"{one.seconds:.1f} s, {two.seconds:.1f} s and {apart:.1f} s: 2 ranks gain "
+            f"{gains[-1][0]:.2f}, separate runs {gains[-1][1]:.2f}; "
+            f"{agree(one.centre, two.centre, 1e-10)}"
+        )
+    yield "medians: 2 ranks gain {:.2f}, separate runs {:.2f}".format(*np.median(gains, axis=0))
 
 
 def million(_: Path) -> Iterator[str]:
