@@ -126,6 +126,19 @@ def test_multigrid_follows_the_steps_as_they_grow(monkeypatch):
     assert result.fields["u"][-1].max() == pytest.approx(np.exp(-0.1 * np.pi**2), rel=1e-4)
 
 
+@pytest.mark.parametrize("diffusion", ["1e-3", "where(z > 0.7, 1, 1e-9)"])
+def test_multigrid_copes_where_the_reaction_rules_the_diagonal(diffusion, monkeypatch):
+    bump = "0.2*sin(pi*x)*sin(pi*y)*sin(pi*z)"
+    cube = case(
+        box(3, 10), {"steps": 12}, diffusion=diffusion, reaction="4*(u - u^3)", initial=bump
+    )
+    direct = app.run(cube)
+    monkeypatch.setitem(DIRECT_LIMIT, 3, 0)
+    result = app.run(cube)
+    assert result.summary["linear_solver"] == "cg + gamg"
+    assert_same(result, direct)
+
+
 def test_changing_numbers_compiles_nothing(monkeypatch):
     from ffcx.codegeneration import jit
 

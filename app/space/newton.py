@@ -61,13 +61,10 @@ class Newton:
         """
         self._system.set_equation(equation, increments)
         self._judged = np.zeros_like(self._sizes)
-        for _ in range(3):
+        for _ in range(4):
             solved = self._prepare(increments, fresh) and self._iterate(increments, fresh)
             self._renewal.stale |= not solved
-            if not solved and self._krylov_failed and self._snes and self._snes.may_factorise:
-                log.warning("Multigrid fails on this problem; a factorisation takes its place.")
-                self._close_snes()
-                self._snes, self._factorise = None, True
+            if not solved and self._krylov_failed and self._mend_linear_solver():
                 continue
             # With a scale far off, a Krylov method neglects a field, or the line search fails.
             blameless = len(self._sizes) == 1 or not np.isfinite(self._sizes).all()
@@ -93,6 +90,18 @@ class Newton:
         system.finish(load)
         self._snes.precondition(load)
         return load[0] * system.columns
+
+    def _mend_linear_solver(self) -> bool:
+        """After it has failed; False if there is nothing left to try."""
+        self._krylov_failed = False
+        if self._renewal.blame_lag():
+            return True
+        if not (self._snes and self._snes.may_factorise):
+            return False
+        log.warning("Multigrid fails on this problem; a factorisation takes its place.")
+        self._close_snes()
+        self._snes, self._factorise = None, True
+        return True
 
     def _is_scaled(self) -> bool:
         ratio = self._sizes / self._system.columns
@@ -126,7 +135,7 @@ class Newton:
         if not self._system.assemble(increments, sizes):
             self.failure = "the derivative of a coefficient is infinite or undefined"
             return False
-        whole = whole or self._snes.factored or self._renewal.multigrid_has_aged
+        whole = whole or self._snes.factored or self._renewal.multigrid_is_due
         if whole:
             self._snes.renew_preconditioner()
         self._renewal.note_renewal(increments, preconditioner=whole)

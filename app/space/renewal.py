@@ -20,6 +20,7 @@ class Renewal:
         self.stale = True  # unfit for use, whatever a new one costs
         self.wasted = 0.0  # iterations beyond one a step, since the last Jacobian
         self._krylov_first, self._krylov_last = inf, 0  # iterations of a solve
+        self._lags, self._may_lag = False, True  # of the preconditioner, behind the Jacobian
 
     def is_due(self, increments: np.ndarray, rate: float, *, factored: bool) -> bool:
         """Before a solve that starts from these increments. Collective."""
@@ -37,8 +38,17 @@ class Renewal:
         return pays or change > (1 if stages == 1 else SHIFT_RANGE)
 
     @property
-    def multigrid_has_aged(self) -> bool:
-        return self._krylov_last > 2 * self._krylov_first
+    def multigrid_is_due(self) -> bool:
+        """Along with a new Jacobian."""
+        return not self._may_lag or self._krylov_last > 2 * self._krylov_first
+
+    def blame_lag(self) -> bool:
+        """Whether a linear solve may have failed for an old hierarchy; if so, none is kept again.
+
+        Its smoother diverges where the diagonal has grown, as it does where the reaction rules.
+        """
+        self._may_lag &= not self._lags
+        return self._lags
 
     def note_move(self, move: float) -> None:
         """A step's increment, relative to the fields' magnitudes."""
@@ -53,6 +63,6 @@ class Renewal:
     def note_renewal(self, increments: np.ndarray, *, preconditioner: bool) -> None:
         """Collective."""
         self._softening.remember(*self._system.linearisation(increments), self._system.shifts)
-        self.stale, self.wasted = False, 0
+        self.stale, self.wasted, self._lags = False, 0, not preconditioner
         if preconditioner:
             self._krylov_first = inf
