@@ -99,8 +99,7 @@ def _abort_on_uncaught_errors() -> None:
 
     def hook(*error: Any) -> None:
         report(*error)
-        sys.stderr.flush()
-        environment.world().Abort(1)
+        environment.abort(environment.world(), 1)
 
     sys.excepthook = hook
 

@@ -127,8 +127,7 @@ def execute(command: Callable[[Sequence[str] | None], int], argv: Sequence[str] 
 def _end_all(status: int) -> int:
     """This rank may be the only one to fail, and the others would wait for it for ever."""
     if comm := environment.shared_world():
-        sys.stderr.flush()
-        comm.Abort(status)
+        environment.abort(comm, status)
     return status
 
 

@@ -3,6 +3,7 @@
 import os
 import platform
 import sys
+import time
 import warnings
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -56,6 +57,13 @@ def shared_world() -> Any:
     """The world if MPI is running with several ranks, else None. It never starts MPI."""
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi.COMM_WORLD if mpi and mpi.Is_initialized() and mpi.COMM_WORLD.size > 1 else None
+
+
+def abort(comm: Any, status: int) -> None:
+    """End every rank. The launcher drops what it has not yet passed on, so it gets a moment."""
+    sys.stderr.flush()
+    time.sleep(0.5)
+    comm.Abort(status)
 
 
 def rank() -> int:

@@ -82,7 +82,8 @@ if MPI.COMM_WORLD.rank == 1:
     assert result.returncode != 0 and "ZeroDivisionError" in result.stderr
     assert app.read(tmp_path / "o").summary["status"] == "failed"
     script = f"{prelude}\nimport app\napp.run(app.load('paper', {{'mesh.cells': 8}}))"
-    assert python("-c", script, cwd=tmp_path, ranks=2, status=None).returncode != 0
+    result = python("-c", script, cwd=tmp_path, ranks=2, status=None)
+    assert result.returncode != 0 and "ZeroDivisionError" in result.stderr
 
 
 def test_no_compiler_and_then_the_cache_of_a_killed_compile(tmp_path):
