@@ -26,7 +26,7 @@ def warn_of_gaps(mesh: MeshData, exterior: Indices, path: Path) -> None:
             f"{path} is cracked: {len(doubled)} nodes coincide with others, the first at "
             f"{position(doubled[0])}. Nothing flows between the two sides. {_JOIN}"
         )
-    elif mesh.dim > 1 and len(hanging := _hanging(mesh, exterior, vertices, boundary)):
+    elif len(hanging := _hanging(mesh, exterior, vertices, boundary)):
         log.warning(
             f"{path} has hanging nodes, which lie on another cell's edge: {len(hanging)}, the "
             f"first at {position(hanging[0])}. The cells there are not joined, and the gap counts "
@@ -44,9 +44,9 @@ def _doubled(mesh: MeshData, boundary: KDTree) -> Points:
 
 def _hanging(mesh: MeshData, exterior: Indices, vertices: Indices, boundary: KDTree) -> Points:
     """Of the nodes nearest to the middle of each edge, those that lie on it."""
+    if mesh.dim == 1 or not len(exterior):  # the boundary has no edges
+        return mesh.points[:0]
     edges = np.stack([exterior, np.roll(exterior, 1, axis=1)], axis=2).reshape(-1, 2)
-    if not len(edges):
-        return boundary.data
     edges = edges[entities.distinct(edges)[0]]
     a, b = mesh.points[edges.T]
     near = boundary.query((a + b) / 2, k=range(1, min(6, boundary.n) + 1))[1]

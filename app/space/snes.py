@@ -29,7 +29,7 @@ class Snes:
     ) -> None:
         problem, stages = system.problem, system.shape[0]
         self.definite = definite
-        self.user = {key.lstrip("-"): value for key, value in problem.spec.solver.petsc.items()}
+        self.user = _undashed(problem.spec.solver.petsc)
         options, self.factored = _options(system, self.user, definite, factorise)
         unknowns = problem.nodes.total * system.shape[2]
         affordable = unknowns <= (300_000 if problem.domain.dim == 3 else 3_000_000)
@@ -137,6 +137,10 @@ class Snes:
         self._stack.close()
 
 
+def _undashed(user: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.lstrip("-"): value for key, value in user.items()}
+
+
 def _rejected(error: PETSc.Error) -> CaseError:
     lines = [line.split("] ", 1)[-1] for line in str(error).splitlines()[1:]]
     detail = " ".join(line.strip() for line in lines if "() at " not in line)
@@ -146,7 +150,7 @@ def _rejected(error: PETSc.Error) -> CaseError:
 def check_options(user: Mapping[str, Any]) -> None:
     """For one process: PETSc opens a monitor's file on rank 0 alone, and would fail there alone."""
     snes = PETSc.SNES().create(PETSc.COMM_SELF)
-    with prefixed({key.lstrip("-"): value for key, value in user.items()}) as prefix:
+    with prefixed(_undashed(user)) as prefix:
         try:
             snes.setOptionsPrefix(prefix)
             snes.setFromOptions()
