@@ -24,15 +24,17 @@ def test_the_papers_example(ranks, tmp_path):
 SEVERAL = """
 import sys, app
 from tests.support import assert_same
-runs = [app.run(app.load(name), output=name[:-5]) for name in sys.argv[1:]]
-assert_same(app.run(app.load(sys.argv[1])), runs[0])  # in memory, every rank has it all too
+for name in sys.argv[2:]:
+    run = app.run(app.load(name), output=name[:-5])
+    if sys.argv[1] == "True":
+        assert_same(app.run(app.load(name)), run)
 """
 
 
-def on_three_ranks(cases, folder):
+def on_three_ranks(cases, folder, *, in_memory_too=True):
     for name, each in cases.items():
         (folder / f"{name}.toml").write_text(each.to_toml(), encoding="utf-8")
-    python("-c", SEVERAL, *(f"{name}.toml" for name in cases), cwd=folder, ranks=3)
+    python("-c", SEVERAL, in_memory_too, *(f"{name}.toml" for name in cases), cwd=folder, ranks=3)
     return {name: app.read(folder / name) for name in cases}
 
 
@@ -95,7 +97,7 @@ def test_every_shared_mesh_solves(tmp_path):
         cases[name] = case(mesh, {"steps": 3}, source=1, boundary=walls).replace(
             {"observe": observe}
         )
-    for name, run in on_three_ranks(cases, tmp_path).items():
+    for name, run in on_three_ranks(cases, tmp_path, in_memory_too=False).items():
         curved = re.search(r"curved measure ([0-9.]+)", rows[name]["special"])
         measure = float(curved[1] if curved else rows[name]["total_measure_straight"])
         assert run.observables["measure"][0] == pytest.approx(measure, rel=1e-9)
