@@ -16,6 +16,7 @@ from app.machine.whole_file import WholeFile
 TILE_COLUMNS = 2**14
 PRODUCT_ENTRIES, LEAST_COLUMNS = 2**16, 2048  # of a product with many rows, if that is wide enough
 BAND_ENTRIES = 2**15  # of a tile that is passed over several times, and so must stay in cache
+BAND_ROWS = 8  # of that tile, at least: with fewer, BLAS spends its time on copying
 
 
 def accumulate(out: np.ndarray, weights: np.ndarray, rows: np.ndarray) -> None:
@@ -57,7 +58,7 @@ class Store:
 
     def advance(self, change: np.ndarray, gain: np.ndarray, new: np.ndarray) -> None:
         """rows += change · rows + gain @ new. A change near 0 has digits that 1 + change lacks."""
-        width = min(max(self.size, 1), TILE_COLUMNS)
+        width = min(max(self.size, 1), BAND_ENTRIES // BAND_ROWS)
         height = BAND_ENTRIES // width
         for rows, slab in self.slabs(self.rows, changing=True):
             changes, gains = change[rows, None], gain[rows]
