@@ -4,7 +4,8 @@
    the paths up the elimination tree from the entries in row k of the matrix.
 
    The solves use L in panels: up to PANEL columns whose rows below the panel are the same. A panel
-   is stored as its square on the diagonal, then row after row, so a pass reads memory in order. */
+   is stored as its square on the diagonal, then row after row, so a pass reads memory in order.
+   Panel p begins at column heads[p], and comes after all panels below it in the tree. */
 
 #include <stdint.h>
 
@@ -17,8 +18,10 @@ typedef double Sides;
 typedef double Sides __attribute__((vector_size(8 * WIDTH), aligned(8)));
 #endif
 
-/* The elimination tree, and the number of entries below the diagonal in each column of L. */
-void analyse(int n, Offsets starts, Indices columns, Indices parent, Offsets counts, Indices seen) {
+/* The elimination tree, each column's height in it, and its entries below the diagonal of L.
+   `heights` is zero on entry. */
+void analyse(int n, Offsets starts, Indices columns, Indices parent, Indices heights, Offsets counts,
+             Indices seen) {
   for (int k = 0; k < n; k++) {
     parent[k] = -1, seen[k] = k, counts[k] = 0;
     for (int64_t p = starts[k]; p < starts[k + 1]; p++)
@@ -27,6 +30,8 @@ void analyse(int n, Offsets starts, Indices columns, Indices parent, Offsets cou
         counts[j]++, seen[j] = k;
       }
   }
+  for (int j = 0; j < n; j++)
+    if (parent[j] >= 0 && heights[parent[j]] <= heights[j]) heights[parent[j]] = heights[j] + 1;
 }
 
 /* Column j of L begins at first[j], and is filled up to next[j]. `row` is zero on entry. */
@@ -57,9 +62,9 @@ void factorise(int n, Offsets starts, Indices columns, Values values, Indices pa
 
 /* Copy the factor into panels. The inverse pivots take the diagonal's place. */
 void pack(int panels, Offsets first, Indices rows, Values lower, Values inverse_pivots,
-          Indices sizes, Indices lengths, Indices below, Values packed) {
-  for (int p = 0, j = 0; p < panels; j += sizes[p++]) {
-    const int size = sizes[p];
+          Indices heads, Indices sizes, Indices lengths, Indices below, Values packed) {
+  for (int p = 0; p < panels; p++) {
+    const int j = heads[p], size = sizes[p];
     for (int i = 0; i < size + lengths[p]; i++)
       for (int c = 0; c < size; c++)
         *packed++ = i > c ? lower[first[j + c] + i - c - 1] : i == c ? inverse_pivots[j + c] : 0;
@@ -99,27 +104,27 @@ INLINE void backward(int size, int length, Indices below, Values panel, Sides *o
 /* With a constant size, the compiler keeps a panel's sums in registers. */
 _Static_assert(PANEL == 4, "BY_SIZE needs a case for each size");
 #define BY_SIZE(action) switch (sizes[p]) { \
-  case 1: action(1, lengths[p], below, packed, own, x); break; \
-  case 2: action(2, lengths[p], below, packed, own, x); break; \
-  case 3: action(3, lengths[p], below, packed, own, x); break; \
-  default: action(4, lengths[p], below, packed, own, x); }
+  case 1: action(1, lengths[p], below, packed, x + heads[p], x); break; \
+  case 2: action(2, lengths[p], below, packed, x + heads[p], x); break; \
+  case 3: action(3, lengths[p], below, packed, x + heads[p], x); break; \
+  default: action(4, lengths[p], below, packed, x + heads[p], x); }
 
-/* Solve in place for `count` vectors of length n, which `work` holds side by side meanwhile. */
-void solve(int n, int panels, Indices sizes, Indices lengths, Indices below, Values packed,
-           Indices order, double *work, int count, Values vectors) {
+/* Solve for `count` vectors of length n, which `work` holds side by side meanwhile. */
+void solve(int n, int panels, Indices heads, Indices sizes, Indices lengths, Indices below,
+           Values packed, Indices order, double *work, int count, const double *given, double *out) {
   for (int64_t j = 0; j < n; j++)
     for (int64_t s = 0; s < WIDTH; s++)
-      work[j * WIDTH + s] = s < count ? vectors[s * n + order[j]] : 0;
-  Sides *x = (Sides *) work, *own = x;
+      work[j * WIDTH + s] = s < count ? given[s * n + order[j]] : 0;
+  Sides *x = (Sides *) work;
   for (int p = 0; p < panels; p++) {
     BY_SIZE(forward)
-    own += sizes[p], below += lengths[p], packed += (sizes[p] + lengths[p]) * sizes[p];
+    below += lengths[p], packed += (sizes[p] + lengths[p]) * sizes[p];
   }
   for (int p = panels - 1; p >= 0; p--) {
-    own -= sizes[p], below -= lengths[p], packed -= (sizes[p] + lengths[p]) * sizes[p];
+    below -= lengths[p], packed -= (sizes[p] + lengths[p]) * sizes[p];
     BY_SIZE(backward)
   }
   for (int64_t j = 0; j < n; j++)
     for (int64_t s = 0; s < WIDTH; s++)
-      if (s < count) vectors[s * n + order[j]] = work[j * WIDTH + s];
+      if (s < count) out[s * n + order[j]] = work[j * WIDTH + s];
 }

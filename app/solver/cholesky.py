@@ -16,6 +16,7 @@ from app.machine.collectives import Comm
 from app.space.jit import compile_library
 
 PANEL = 4  # columns that share their indices, at most: their sums still fit in registers
+NEIGHBOURHOOD = 2048  # panels that may change places: their unknowns stay in cache together
 CACHE_LINE = 8  # doubles: a node's stages are aligned so that they never straddle two lines
 
 
@@ -64,16 +65,23 @@ class PanelCholesky:
     def _lay_out(self) -> None:
         """Find the factor's pattern, and make room for its panels."""
         n = len(self._order)
-        self._parent, seen, counts = (np.zeros(n, kind) for kind in (np.int32, np.int32, np.int64))
-        self._library.analyse(*_for_c(n, *self._pattern, self._parent, counts, seen))
+        self._parent, heights, seen = np.zeros((3, n), np.int32)
+        counts = np.zeros(n, np.int64)
+        self._library.analyse(*_for_c(n, *self._pattern, self._parent, heights, counts, seen))
         self._first, columns = np.append(0, counts.cumsum()), np.arange(n)
         # A column that has its successor's rows, and the successor besides, may share its panel.
         alike = (self._parent[:-1] == columns[1:]) & (counts[:-1] == counts[1:] + 1)
         places = columns - np.maximum.accumulate(np.where(np.append(False, alike), 0, columns))
-        heads = np.append(np.flatnonzero(places % PANEL == 0), n)
-        sizes, lengths = np.diff(heads), counts[heads[1:] - 1]
+        heads = np.flatnonzero(places % PANEL == 0)
+        sizes = np.diff(heads, append=n)
+        tails = heads + sizes - 1
+        # Panels of one height do not wait for each other, and like ones in a row branch alike.
+        turn = np.lexsort(
+            (counts[tails], sizes, heights[tails], np.arange(len(heads)) // NEIGHBOURHOOD)
+        )
+        heads, sizes, lengths = heads[turn], sizes[turn], counts[tails[turn]]
         below, packed = np.zeros(lengths.sum(), np.int32), np.zeros(sizes @ (sizes + lengths))
-        self._panels = sizes.astype(np.int32), lengths.astype(np.int32), below, packed
+        self._panels = *np.array([heads, sizes, lengths], np.int32), below, packed
         work = np.zeros(n * self._width + CACHE_LINE)
         self._work = work[-work.ctypes.data // work.itemsize % CACHE_LINE :]
         self._arguments = _for_c(n, len(sizes), *self._panels, self._order, self._work)
@@ -87,10 +95,13 @@ class PanelCholesky:
     def _solve(self, given: np.ndarray, out: np.ndarray) -> None:
         """Solve for this rank's rows of some right sides: both arrays are (sides, rows)."""
         assert len(given) <= self._width
+        if self._comm.size == 1 and given.flags.c_contiguous and out.flags.c_contiguous:
+            self._library.solve(*self._arguments, *_for_c(len(given), given, out))
+            return
         vectors = np.empty((len(given), len(self._order)))
         for vector, part in zip(vectors, given):
             self._comm.Allgatherv(part, (vector, self._counts))
-        self._library.solve(*self._arguments, *_for_c(len(vectors), vectors))
+        self._library.solve(*self._arguments, *_for_c(len(vectors), vectors, vectors))
         out[:] = vectors[:, self._own]
 
 

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import app
-from app.solver import stages
+from app.solver import cholesky, stages
 from app.solver.cholesky import PanelCholesky
 from app.solver.thinning import thinned
 from tests.support import ZERO, assert_same, case, python
@@ -23,7 +23,9 @@ def as_petsc(matrix):
 
 @pytest.mark.parametrize(("sides", "ordering"), [(1, "nd"), (3, "rcm"), (5, "natural")])
 @pytest.mark.parametrize("density", [0, 0.005, 0.1])
-def test_the_factor_in_panels_solves(sides, ordering, density):
+@pytest.mark.parametrize("neighbourhood", [7, cholesky.NEIGHBOURHOOD])
+def test_the_factor_in_panels_solves(sides, ordering, density, neighbourhood, monkeypatch):
+    monkeypatch.setattr(cholesky, "NEIGHBOURHOOD", neighbourhood)
     rng = np.random.default_rng(0)
     root = sparse.csr_array(rng.random((200, 200)) * (rng.random((200, 200)) < density))
     matrix = root @ root.T + sparse.eye_array(200)
