@@ -48,7 +48,8 @@ class ScaledSystem:
         self._own: list[PETSc.Mat] = []  # a matrix for each stage, once those are needed
         self.columns, self.rows = np.ones(problem.shape[1]), np.ones(problem.shape[1])
         self._known, self._increments = np.zeros(self.shape), np.zeros(self.shape)
-        self._state = np.zeros(problem.shape)
+        self._state, self._base = np.zeros((2, *problem.shape))
+        self._is_at_base = False  # see `set_equation`
 
     def stabilise(self, wanted: bool) -> None:
         """Have multigrid made of a matrix whose algebraic fields drive no growth, or not."""
@@ -60,11 +61,19 @@ class ScaledSystem:
             self.preconditioning = self.matrix
 
     def set_equation(self, equation: StepEquation, guess: np.ndarray) -> None:
-        """Take a new equation, and sum its terms without D once, so their rounding stays fixed."""
+        """Take a new equation, whose first residual must be asked for at `guess`.
+
+        The terms without D are summed once, so that their rounding stays fixed. K acts there on
+        start + base, and in each residual on D − base. A single stage has its guess for a base, so
+        its first residual, often its only one, needs no second product.
+        """
         self._prescribed = guess.take(self._flat_fixed)
         self.equation, problem = equation, self.problem
+        self._is_at_base = len(guess) == 1
+        if self._is_at_base:
+            self._base[:] = guess[0]
         self._known[0] = 0 if equation.load is None else -equation.load
-        problem.add_stiffness(equation.start, self._known[0])
+        problem.add_stiffness(np.add(equation.start, self._base, out=self._state), self._known[0])
         self._known[1:] = self._known[0]
         for known, t in zip(self._known, equation.times):
             problem.add_data(t, known)
@@ -83,15 +92,18 @@ class ScaledSystem:
             for rate, stage in zip(equation.time_derivative(i, increments[:, :, term.of]), out):
                 problem.add_mass(term, rate, stage)
         for increment, t, stage in zip(increments, equation.times, out):
-            problem.add_stiffness(increment, stage)
-            problem.add_varying(np.add(equation.start, increment, out=self._state), t, stage)
+            if not self._is_at_base:  # else `_state` is still as `set_equation` left it
+                problem.add_stiffness(np.subtract(increment, self._base, out=self._state), stage)
+                np.add(equation.start, increment, out=self._state)
+            self._is_at_base = False
+            problem.add_varying(self._state, t, stage)
             stage *= self.rows
             if problem.couplings:
                 load = 0 if equation.load is None else equation.load.flat[problem.tied]
                 misfit = self._state.flat[problem.tied] - problem.tied_values(t) - load
                 stage.flat[problem.tied] = misfit / self.columns[self.tied[2]]
         fixed = self._flat_fixed
-        out.put(fixed, x.take(fixed) - self._prescribed / self.columns[self.fixed[2]])
+        out.put(fixed, x.take(fixed) - self._prescribed / self.columns.take(self.fixed[2]))
 
     def finish(self, out: np.ndarray) -> None:
         """Scale a residual's rows, and drop those of the Dirichlet nodes."""

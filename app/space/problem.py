@@ -81,7 +81,11 @@ class Problem:
 
         self._ghosted = fem.Function(self.space).x
         self._sum, self.values = self._ghosted.array, self.u.x.array  # ghosts included
-        self._input, self._output = self.terms[0].mass.createVecs()
+        self._factor, self._product = np.zeros((2, *self.shape))
+        self._input, self._output = (  # the same memory, as PETSc's vectors
+            PETSc.Vec().createWithArray(each, (each.size, None), self.shape[1], self.comm)
+            for each in (self._factor, self._product)
+        )
         self._offset = self._assemble(constant).copy()
         self._stiffness = self._zero_matrix()
         constant.derivative().add_to_matrix(self._stiffness)
@@ -215,16 +219,16 @@ class Problem:
 
     def _add_product(self, matrix: PETSc.Mat, out: np.ndarray) -> None:
         matrix.mult(self._input, self._output)
-        out += self._output.array_r.reshape(self.shape)
+        out += self._product
 
     def add_mass(self, term: TimeTerm, values: np.ndarray, out: np.ndarray) -> None:
         """out += M values, for nodal values of the field that the term acts on."""
-        self._input.array_w.reshape(self.shape)[:, term.of] = values
+        self._factor[:, term.of] = values
         self._add_product(term.mass, out)
 
     def add_stiffness(self, state: np.ndarray, out: np.ndarray) -> None:
         """out += K state."""
-        self._input.array_w[:] = state.ravel()
+        self._factor[:] = state
         self._add_product(self._sparse_stiffness or self._stiffness, out)
 
     @cached_property
@@ -280,7 +284,7 @@ class Problem:
         pattern = patterns.SAME_NONZERO_PATTERN if single else patterns.SUBSET_NONZERO_PATTERN
         for shift, term in zip(shifts, self.terms):
             if np.ndim(shift):
-                self._input.array_w.reshape(self.shape)[:] = shift[:, None]
+                self._factor[:] = shift[:, None]
                 (scaled := term.mass.copy()).diagonalScale(None, self._input)
                 out.axpy(1.0, scaled, pattern)
                 scaled.destroy()
