@@ -12,7 +12,7 @@ from app.errors import CaseError, RunError
 
 type Comm = MPI.Intracomm
 
-_SIGNS = np.array([-1.0, 1.0])
+SIGNS = np.array([-1.0, 1.0])  # turn a `reach` into the least and the greatest value
 
 
 def together[T](comm: Comm, action: Callable[[], T]) -> T:
@@ -62,16 +62,17 @@ def field_sizes(comm: Comm, state: np.ndarray) -> np.ndarray:
 
 def extremes(comm: Comm, state: np.ndarray) -> np.ndarray:
     """Each field's minimum and maximum, as an array of shape (2, fields). Collective."""
-    local = [_span(column) if len(column) else (-np.inf, -np.inf) for column in state.T]
-    return (largest(comm, local) * _SIGNS).T
+    return (largest(comm, [reach(column) for column in state.T]) * SIGNS).T
 
 
 def magnitude(values: np.ndarray) -> float:
     """The local maximum norm."""
-    return abs(max(_span(values))) if values.size else 0.0
+    return abs(max(reach(values))) if values.size else 0.0
 
 
-def _span(values: np.ndarray) -> tuple[float, float]:
-    """Minus the least value, and the greatest. Finding their places is quicker than a reduction."""
-    flat = values.ravel("K")
-    return -flat[flat.argmin()], flat[flat.argmax()]
+def reach(values: np.ndarray) -> tuple[float, float]:
+    """Minus the least local value, and the greatest: `largest` joins both over the ranks."""
+    if not values.size:
+        return -np.inf, -np.inf
+    flat = values.ravel("K")  # finding their places is quicker than a reduction
+    return -flat.item(flat.argmin()), flat.item(flat.argmax())

@@ -161,7 +161,7 @@ class Bdf(Scheme):
         self._memory.push(increment if jump is None else increment + jump)
 
         started = self.index > self._radau_steps + 2 * self._order
-        defect = self._predictor.difference(self._order) / (self._order + 1) if started else None
+        defect = self._predictor.defect(self._order) if started else None
         if self.index > self._radau_steps or not self.problem.is_linear:
             self._indicator.note(self._tau, self.state, increment, defect)
         if self.index == self._steps:

@@ -22,6 +22,7 @@ class Predictor:
         self._ring = np.zeros((shape[1], DEPTH, shape[0]))
         self._count = 0
         self._stride = max(1, shape[0] // SAMPLE_NODES)
+        self._sample = self._ring[:, :, :: self._stride].copy()  # apart, to be read in one piece
         # _DIFFERENCES, with the columns in the ring's order, for each position of the newest.
         ages = (np.arange(DEPTH)[:, None] - np.arange(DEPTH)) % DEPTH
         self._differences = [_DIFFERENCES[:, age] for age in ages]
@@ -30,6 +31,7 @@ class Predictor:
 
     def push(self, increment: np.ndarray) -> None:
         self._ring[:, self._count % DEPTH] = increment.T
+        self._sample[:, self._count % DEPTH] = increment[:: self._stride].T
         self._count += 1
 
     def predict(self, out: np.ndarray) -> None:
@@ -39,13 +41,14 @@ class Predictor:
         """
         newest = (self._count - 1) % DEPTH
         known = self._differences[newest][: max(1, min(self._count, DEPTH))]
-        for ring, column in zip(self._ring, out.T):
-            order = np.abs(known @ ring[:, :: self._stride]).max(axis=1, initial=0).argmin()
-            column[:] = self._extrapolations[newest][order] @ ring
+        orders = np.abs(known @ self._sample).max(axis=2, initial=0).argmin(axis=1)
+        for i, order in enumerate(orders.tolist()):
+            out[:, i] = self._extrapolations[newest][order].dot(self._ring[i])
 
-    def difference(self, order: int) -> np.ndarray:
-        """The backward difference of this order of the increments, at the newest."""
-        return (self._differences[(self._count - 1) % DEPTH][order] @ self._ring).T
+    def defect(self, order: int) -> np.ndarray:
+        """The newest step's truncation error in BDF of this order: ∇ᵏD / (k + 1)."""
+        weights = self._differences[(self._count - 1) % DEPTH][order] / (order + 1)
+        return (weights @ self._ring).T
 
     def interpolate(self, state: np.ndarray, back: float, degree: int) -> np.ndarray:
         """The state `back` steps ago, by the polynomial through the last degree + 1 states."""
@@ -61,3 +64,4 @@ class Predictor:
         self._count = count
         for target, vector in zip(self.vectors(), vectors):
             target[:] = vector
+        self._sample[:] = self._ring[:, :, :: self._stride]

@@ -26,10 +26,20 @@ class Variation:
     @property
     def overall(self) -> np.ndarray:
         """Each field's range so far, with a floor that keeps rounding from counting."""
-        floor = np.maximum(
-            min(1.0, ROUNDING / self._tolerance) * np.abs(self.extremes).max(axis=0), NOTHING
-        )
-        return np.where(self._dynamic, np.maximum(self.so_far, floor), np.inf)  # the rest follow
+        return self._floored(self.extremes)
+
+    def _floored(self, found: np.ndarray) -> np.ndarray:
+        least, most = found
+        size = np.maximum(np.abs(least), np.abs(most))
+        floor = np.maximum(min(1.0, ROUNDING / self._tolerance) * size, NOTHING)
+        return np.where(self._dynamic, np.maximum(most - least, floor), np.inf)  # the rest follow
+
+    def include_each(self, found: np.ndarray) -> np.ndarray:
+        """Take in states in turn, given as (states, 2, fields); `overall` after each."""
+        least, most = np.concatenate([self.extremes[None], found]).swapaxes(0, 1)
+        so_far = np.array([np.fmin.accumulate(least), np.fmax.accumulate(most)])
+        self.extremes = so_far[:, -1]
+        return self._floored(so_far[:, 1:])
 
     def include(self, found: np.ndarray) -> None:
         """Take in a state, given by its `extremes`."""
