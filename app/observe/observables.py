@@ -43,7 +43,7 @@ class PointValue:
         if self._stencil is None:
             return 0.0
         dofs, weights = self._stencil
-        values = weights @ self._problem.values.reshape(-1, step.state.shape[1])[dofs]
+        values = weights.dot(self._problem.values.reshape(-1, step.state.shape[1]).take(dofs, 0))
         fields = dict(zip(self._problem.nodes.fields, values))
         known: dict[Any, Any] = {"t": step.time, **self._point} | self._problem.nodes.integrals
         return self._expression(known | fields)  # type: ignore[misc]
@@ -152,11 +152,10 @@ class Observer:
             return {}
         comm = self.problem.comm
         self.problem.set_state(step.state, step.time)
-        local = np.array([each.local(step) for each in self.observables.values()], dtype=float)
-        shares = np.empty((comm.size, len(local)))
-        comm.Allgather(local, shares)
-        values = {
-            name: float(each.combine(column))
-            for (name, each), column in zip(self.observables.items(), shares.T)
-        }
+        local = [each.local(step) for each in self.observables.values()]
+        if comm.size > 1:
+            shares = np.empty((comm.size, len(local)))
+            comm.Allgather(np.array(local, dtype=float), shares)
+            local = [each.combine(c) for each, c in zip(self.observables.values(), shares.T)]
+        values = dict(zip(self.observables, map(float, local)))
         return values | dict.fromkeys(() if step.time else self._unknown_at_first, np.nan)

@@ -77,6 +77,8 @@ def product(current: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def ratio(problem: Problem, shifts: list[Any], others: list[Any]) -> float:
     """The largest factor between two sets of shifts, either way. Collective."""
-    pairs = [(a, b) for a, b in zip(shifts, others) if np.ndim(a) or a != b]
-    found = max((np.max(np.maximum(a / b, b / a), initial=1.0) for a, b in pairs), default=1.0)
-    return float(largest(problem.comm, found)[0] if any(map(np.ndim, shifts)) else found)
+    if all(isinstance(shift, float) for shift in shifts):  # the same on all ranks
+        return max((max(a / b, b / a) for a, b in zip(shifts, others) if a != b), default=1.0)
+    pairs = ((a, b) for a, b in zip(shifts, others) if np.ndim(a) or a != b)
+    found = max(np.max(np.maximum(a / b, b / a), initial=1.0) for a, b in pairs)
+    return float(largest(problem.comm, found)[0])

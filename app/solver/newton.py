@@ -11,6 +11,8 @@ convergence test. Once that is met, `_on_residual` returns zero, and so SNES sto
 
 from collections import Counter
 from dataclasses import dataclass
+from math import isfinite
+from operator import mul
 from typing import Any
 
 import numpy as np
@@ -270,13 +272,13 @@ class Newton:
         snes, krylov_error = self._snes, 0.0
         assert snes
         change, move = self._measure(x, update)
-        if not np.isfinite(self.sizes).all():
+        if not all(map(isfinite, self.sizes.tolist())):
             return False
         if not self.convergence.updates:
             self._lag.note_move(move)
         if not snes.direct:
             self._lag.note_krylov(*snes.effort, factored=snes.factored)
-        if not snes.direct:  # what the Krylov method left, or an unsound preconditioner hid
+            # What the Krylov method left, or an unsound preconditioner hid.
             residual = snes.ksp.getResidualNorm() / np.sqrt(x.getSize())
             scale = np.max(self.sizes / self._system.columns)
             krylov_error = KRYLOV_SAFETY * residual / scale if scale else 0.0
@@ -295,11 +297,11 @@ class Newton:
         state = np.multiply(self._solution, system.columns, out=self._work)
         state += system.equation.start
         local = [_magnitudes(each) for each in (change, self._solution, state)]
-        changes, moves, sizes = largest(self._problem.comm, local)
-        self.sizes = np.maximum(np.maximum(sizes, self.floors), system.drives)
-        with np.errstate(all="ignore"):
-            relative = system.columns / np.maximum(self.sizes, TINY)
-            return float((changes * relative).max()), float((moves * relative).max())
+        changes, moves, sizes = largest(self._problem.comm, local).tolist()
+        sizes = list(map(max, sizes, self.floors.tolist(), system.drives.tolist()))
+        self.sizes = np.array(sizes)
+        relative = [c / max(size, TINY) for c, size in zip(system.columns.tolist(), sizes)]
+        return max(map(mul, changes, relative)), max(map(mul, moves, relative))
 
     def _check_user_stop(self) -> None:
         """SNES has stopped by a rule from solver.petsc: warn if the step is far from solved."""

@@ -64,7 +64,7 @@ class StepSolver:
                 continue
             ranges, stages = self.problem.ranges, zip(increments, equation.times)
             found = (ranges.breached(equation.start + each, t) for each, t in stages)
-            if not (limit := next(filter(None, found), None)):
+            if not ranges.limits or not (limit := next(filter(None, found), None)):
                 return True
             assert limit.barrier
             if limit.barrier.beyond:
@@ -185,7 +185,8 @@ class StepSolver:
         ranges.peaks = np.maximum(ranges.peaks, sizes)
         ranges.place()
         self.newton.floors = np.maximum(FADED * ranges.peaks, self.least)
-        self.newton.floors[steep] = ranges.peaks[steep]
+        for i in steep:
+            self.newton.floors[i] = ranges.peaks[i]
         return unfit
 
     def is_ambiguous(self, equation: StepEquation) -> bool:
@@ -225,13 +226,14 @@ def _undamped_newton(resolution: float) -> Variant:
 
 def set_boundary(problem: Problem, equation: StepEquation, increments: np.ndarray) -> None:
     """Give the increments their Dirichlet values."""
+    if not any(conditions.moving for conditions in problem.conditions):
+        for increment in increments:
+            increment.put(problem.fixed, 0)
+        return
     for increment, t in zip(increments, equation.times):
-        if any(conditions.moving for conditions in problem.conditions):
-            target = equation.start.copy()
-            problem.impose(target, t)
-            increment.flat[problem.fixed] = (target - equation.start).flat[problem.fixed]
-        else:
-            increment.flat[problem.fixed] = 0
+        target = equation.start.copy()
+        problem.impose(target, t)
+        increment.put(problem.fixed, (target - equation.start).take(problem.fixed))
 
 
 def failure(problem: Problem, state: np.ndarray, t: float, cause: str, advice: str) -> RunError:

@@ -69,7 +69,7 @@ class BlockLoad:
         (integral,) = form.integrals()
         self._space, grid = space, space.mesh
         self._points, weights = _rule(grid.basix_cell(), integral.metadata())
-        self._constants: list[fem.Constant] = []
+        self._constants: list[np.ndarray] = []  # views of their values
         self._tested: set[int] = set()
         # What is interpolated: values, each cell's nodes, the basis, the stride and the component.
         self._inputs: dict[Any, tuple[np.ndarray, np.ndarray, np.ndarray, int, int]] = {}
@@ -89,7 +89,7 @@ class BlockLoad:
     def add_to(self, ghosted: np.ndarray) -> None:
         """Add the owned cells' share, for the present values of the functions and constants."""
         assert ghosted.size == self._size and ghosted.dtype == float and ghosted.flags.c_contiguous
-        self._numbers[:] = [constant.value for constant in self._constants]
+        self._numbers[:] = self._constants
         self._add(*self._arguments, ghosted.ctypes.data)
 
     def _leaf(self, terminal: Any, part: int) -> str:
@@ -98,7 +98,7 @@ class BlockLoad:
             self._tested.add(part)
             return "1.0"
         if isinstance(terminal, fem.Constant) and not terminal.ufl_shape:
-            self._constants.append(terminal)
+            self._constants.append(terminal.value)
             return f"constants[{len(self._constants) - 1}]"
         if isinstance(terminal, fem.Function):
             key, space = (id(terminal), part), terminal.function_space

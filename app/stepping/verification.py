@@ -44,7 +44,8 @@ class Verification:
         self._span = time.order if time.is_bdf else 1  # the steps that one formula reaches across
         start = min(START, START_STEPS / time.steps) if time.is_bdf else START
         times = times[times >= time.end * min(1.0, max(start, 2 / time.steps))]
-        self._times = times[np.unique(np.linspace(len(times) - 1, 0, MOST_TIMES).astype(int))]
+        chosen = np.unique(np.linspace(len(times) - 1, 0, MOST_TIMES).astype(int))
+        self._times: list[float] = times[chosen].tolist()
         self._kept: dict[float, tuple[np.ndarray, float]] = {}  # the state and the step, by time
         self._last, self._thresholds = scheme.time, Thresholds(problem)
         self._before = scheme.state.copy() if self._thresholds else None
@@ -72,8 +73,7 @@ class Verification:
                 self._missed = sizes, step.time, seen.key
 
     def _within(self, begin: float, until: float) -> list[float]:
-        first, last = np.searchsorted(self._times, np.array([begin, until]) * (1 + 1e-12))
-        return self._times[first:last].tolist()
+        return [t for t in self._times if begin * (1 + 1e-12) <= t < until * (1 + 1e-12)]
 
     def error(self, initial: np.ndarray, rerun: Rerun) -> np.ndarray | None:
         """The last state's error, or None where none is known. Warns of a large error."""
