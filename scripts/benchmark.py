@@ -4,6 +4,7 @@ import argparse
 import statistics
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -11,24 +12,23 @@ import numpy as np
 from comparisons import fits, linear, periodic, tolerance
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
-from timing import Timed, agree, product, rival
+from timing import Timed, agree, in_turn, product, rival
 
 # The paper's example at its centre, from an independent solver.
 BDF3_1600 = 0.77606465520444  # α = 0.5
 LIMIT = 0.75930060828943  # α = 0.3, τ → 0
 
 
-def median(runs: list[Timed]) -> Timed:
-    middle = statistics.median_low(run.seconds for run in runs)
-    return next(run for run in runs if run.seconds == middle)
+def mean(runs: list[Timed]) -> Timed:
+    return replace(runs[0], seconds=statistics.mean(run.seconds for run in runs))
 
 
 def paper(_: Path) -> Iterator[str]:
     """100² cells, BDF3, N = 1600."""
-    before = [product({"time.steps": 1600}) for _ in range(3)]
-    theirs = rival("baseline.py", 2, 100, 1600, 0.5)
-    ours = median([*before, *(product({"time.steps": 1600}) for _ in range(4))])
+    runs, theirs = in_turn(lambda: product({"time.steps": 1600}), "baseline.py", 2, 100, 1600, 0.5)
+    ours, seconds = mean(runs), [run.seconds for run in runs]
     yield f"subdiffx {ours}; baseline {theirs}; {theirs.seconds / ours.seconds:.1f} times faster"
+    yield f"that is the mean of {len(runs)} runs, of {min(seconds):.1f} to {max(seconds):.1f} s"
     yield f"baseline: {agree(ours.centre, theirs.centre, 1e-10)}"
     yield f"reference: {agree(ours.centre, BDF3_1600, 1e-10)}"
     yield f"the default case on 8 ranks: {product({}, ranks=8).seconds:.1f} s"

@@ -2,10 +2,13 @@
 
 import json
 import os
+import select
+import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Mapping
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -17,6 +20,7 @@ import app
 from app.storage.results import opened
 
 ROOT = Path(__file__).parent.parent
+TURN = 10.0  # seconds
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,35 @@ def in_process(case: Mapping[str, Any], tree: Path) -> tuple[float, dict[str, np
 def rival(script: str, *arguments: float) -> Timed:
     run, out = timed([sys.executable, str(Path(__file__).with_name(script)), *map(str, arguments)])
     return replace(run, centre=float(out))
+
+
+def in_turn(ours: Callable[[], Timed], script: str, *arguments: float) -> tuple[list[Timed], Timed]:
+    """Run a slow rival once, and pause it every `TURN` seconds for one of our runs.
+
+    A shared machine changes its speed within a minute, and so both meet the same changes.
+    """
+    command = [sys.executable, str(Path(__file__).with_name(script)), *map(str, arguments)]
+    runs, seconds = [ours()], 0.0
+    began = time.perf_counter()
+    starter = [sys.executable, "-c", _STARTER]
+    with subprocess.Popen(starter + command, stdout=subprocess.PIPE, process_group=0) as theirs:
+        assert theirs.stdout
+        try:
+            while not select.select([theirs.stdout], [], [], TURN)[0]:
+                os.killpg(theirs.pid, signal.SIGSTOP)
+                seconds += time.perf_counter() - began
+                runs.append(ours())
+                began = time.perf_counter()
+                os.killpg(theirs.pid, signal.SIGCONT)
+        except BaseException:
+            os.killpg(theirs.pid, signal.SIGKILL)
+            raise
+        out = theirs.communicate()[0]
+    seconds += time.perf_counter() - began
+    if theirs.returncode:
+        raise SystemExit(f"{script} failed")
+    centre, _, peak = map(float, out.split())
+    return runs, Timed(seconds, peak, centre)
 
 
 def product(settings: Mapping[str, Any], *, dim: int = 2, ranks: int = 1) -> Timed:
