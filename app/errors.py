@@ -2,7 +2,7 @@
 
 import difflib
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("subdiffx")
@@ -25,6 +25,9 @@ class Stopped(BaseException):
 
     def __init__(self, signal: int) -> None:
         self.signal = signal
+
+
+type Heartbeat = Callable[[str], None]  # told of the progress, on all ranks; it may raise Stopped
 
 
 @contextmanager

@@ -69,7 +69,8 @@ class Trial:
                     bounds = np.vstack([bounds, extremes(simulation.comm, step.state)])
                 self.times.append(step.time)
                 values.append(list(record.observables.values()))
-                errors.append(list(simulation.observed_errors(scheme.error).values()))
+                observed = simulation.observed_errors(scheme.error, *scheme.alternatives)
+                errors.append(list(observed.values()))
                 reached = count
         self.values, self.time_errors = np.array(values), np.array(errors)
         self.field_time_errors = field_sizes(

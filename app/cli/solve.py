@@ -2,7 +2,7 @@
 
 import argparse
 import shlex
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 from pathlib import Path
 from time import monotonic
@@ -10,7 +10,7 @@ from time import monotonic
 from app.cli.arguments import Parser, load_case, settings
 from app.cli.command import execute, loading, say
 from app.cli.signals import trap_signals
-from app.errors import CaseError
+from app.errors import CaseError, Heartbeat
 from app.machine import environment
 
 
@@ -88,7 +88,7 @@ def _solve(argv: Sequence[str] | None) -> int:
             if comm.rank == 0:
                 progress.note(text)
 
-        def afterwards(heartbeat: Callable[[str], None]) -> None:
+        def afterwards(heartbeat: Heartbeat) -> None:
             if arguments.estimate:
                 estimate(simulation, lambda text: heartbeat(f"estimating the errors: {text}"))
 

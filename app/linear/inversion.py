@@ -12,14 +12,15 @@ from math import ceil, log10
 
 import numpy as np
 
+from app.errors import Heartbeat
 from app.linear.banded import Banded
 from app.linear.contour import WIDEST, Contour
 from app.linear.piecewise import Piecewise, piecewise
-from app.linear.reduced import MOST_VECTORS, Heartbeat, ReducedBasis
+from app.linear.reduced import MOST_VECTORS, ReducedBasis
 from app.linear.shifted import SolverOptions
 from app.linear.solution import Convolution, Solution
 from app.linear.system import LinearSystem
-from app.machine.collectives import largest
+from app.machine.collectives import largest, with_sizes
 from app.space.scales import error_scales, is_lost_in_rounding
 
 SHIFTS = (0.25, 1, 3, 8)  # e-foldings in the run; more would cost the early times their digits
@@ -74,7 +75,7 @@ class Inversion:
         return self._angle, self._accuracy, self.reduced and self.reduced.size
 
     def solve(self, system: LinearSystem, demands: Demands) -> tuple[Solution, np.ndarray]:
-        """The solution, and an estimate of each field's error at the end."""
+        """The solution, and an estimate of its error's size at each node at the end."""
         end, tolerance = float(demands.times[-1]), demands.tolerance
         if not self._step or self._step.edges[-1] != end:
             self._step = Piecewise.unit_step(end)
@@ -93,15 +94,19 @@ class Inversion:
             last = self._convolution
             if not (last and last.contour == contour and last.inputs == tuple(inputs)):
                 self._convolution = last = Convolution(contour, inputs)
-            solution, tested, errors = self._respond(system, last, demands, times, slack, most)
+            solution, tested, of_basis = self._respond(system, last, demands, times, slack, most)
             scales = _scales(solution, times, tolerance, is_final=True) * slack[:, None]
-            of_rule = travels @ _defects(solution, tested)
-            errors += of_rule + scales * sum(each.misfit for each in inputs)
-            if np.max(errors / scales) <= tolerance:
+            defects = _defects(solution, tested)
+            of_rule = travels @ largest(system.comm, defects.max(axis=1, initial=0))
+            of_time = of_rule + scales * sum(each.misfit for each in inputs)
+            if np.max((of_basis + of_time) / scales) <= tolerance:
                 self._angle, self._accuracy = angle, accuracy
                 if self.reduced and not is_inherited:
                     self._first_size = max(self.reduced.size, SMALL_BASIS)
-                return solution, errors[-1]
+                error = with_sizes(system.comm, np.tensordot(travels[-1], defects, 1), of_time[-1])
+                if self.reduced:
+                    error += with_sizes(system.comm, self.reduced.error_shape(), of_basis[-1])
+                return solution, error
             miss = np.nan_to_num(np.max(of_rule / scales), nan=np.inf)
             can_steepen = not system.is_symmetric
             if miss <= tolerance / 2:  # so the basis is at fault
@@ -219,10 +224,10 @@ def _scales(
 
 
 def _defects(solution: Solution, tested: np.ndarray) -> np.ndarray:
-    """The contour's error in each input's response to a unit step, as (inputs, fields)."""
-    system, sizes = solution.system, []
+    """The contour's error in each input's response to a unit step, as (inputs, nodes, fields)."""
     defects = solution.convolution.contour.defects(solution.responses[:-1], tested)
-    for each in defects.swapaxes(0, 1):
-        parts = np.abs(solution.expanded(np.vstack([each.real, each.imag]))).max(axis=0)
-        sizes.append(parts.reshape(-1, system.fields).max(axis=0, initial=0))
-    return largest(system.comm, sizes)
+    sizes = [
+        np.abs(solution.expanded(np.vstack([each.real, each.imag]))).max(axis=0)
+        for each in defects.swapaxes(0, 1)
+    ]
+    return np.reshape(sizes, (len(sizes), -1, solution.system.fields))

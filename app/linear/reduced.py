@@ -14,11 +14,11 @@ from math import log10
 import numpy as np
 from petsc4py import PETSc
 
+from app.errors import Heartbeat
 from app.linear.shifted import ShiftedSolver, SolverOptions
 from app.linear.system import LinearSystem
 from app.machine.collectives import field_sizes
 
-type Heartbeat = Callable[[str], None]  # told of the progress, on all ranks; it may raise
 # From the responses at some points: the weights (times, points, inputs) and scales (times, fields).
 type Judge = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -31,6 +31,7 @@ FIRST_SHIFT = 10  # the highest symbol that matters over the first shift's, at m
 NEW_SHIFT_RATIO = 8  # a point nearer than this to a shift gains little from one of its own
 SHIFT_PRICE = 50  # in vectors
 SETTLED = 0.1  # a relative error below which the fields' scales no longer change much
+NEWEST = 4  # vectors of each field that show where the error lies: one alone has zeros
 GROWTH = 6  # a round lengthens a Krylov sequence by one vector in this many of the basis
 
 
@@ -114,6 +115,11 @@ class ReducedBasis:
     def basis(self) -> np.ndarray:
         """The vectors, and after them the inputs' Dirichlet values."""
         return np.vstack([self._vectors[: self.size], self._lifts])
+
+    def error_shape(self) -> np.ndarray:
+        """Where the error lies, as (nodes, fields): where the newest vectors have corrected it."""
+        newest = self._vectors[: self.size][-NEWEST * self._system.fields :]
+        return np.linalg.norm(newest, axis=0).reshape(-1, self._system.fields)
 
     def responses(self, z: np.ndarray) -> np.ndarray:
         """As `Banded.responses`, but in the coordinates of `basis`."""

@@ -60,6 +60,11 @@ def field_sizes(comm: Comm, state: np.ndarray) -> np.ndarray:
     return largest(comm, [magnitude(column) for column in state.T])
 
 
+def with_sizes(comm: Comm, state: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Each field scaled to the given maximum norm, unless it is zero. Collective."""
+    return state / np.maximum(field_sizes(comm, state), 1e-300) * sizes
+
+
 def extremes(comm: Comm, state: np.ndarray) -> np.ndarray:
     """Each field's minimum and maximum, as an array of shape (2, fields). Collective."""
     return (largest(comm, [reach(column) for column in state.T]) * SIGNS).T

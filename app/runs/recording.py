@@ -10,7 +10,7 @@ from time import monotonic
 from typing import Any
 
 from app.case.loading import readings_of
-from app.errors import RunError, Stopped
+from app.errors import Heartbeat, RunError, Stopped
 from app.machine import environment
 from app.machine.collectives import largest, on_root, storage_error
 from app.machine.memory import peak_memory
@@ -87,7 +87,7 @@ class Recording:
         report: Callable[[Record], None],
         stop: Callable[[], int],
         note: Callable[[str], None] = lambda _: None,
-        afterwards: Callable[[Callable[[str], None]], None] = lambda _: None,
+        afterwards: Callable[[Heartbeat], None] = lambda _: None,
     ) -> tuple[dict[str, Any], int]:
         """Run; return the summary, and the signal that `stop` gave on some rank or else 0.
 

@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 from app.case.loading import Case, spec_of
 from app.case.schedule import frame_times, sample_times
 from app.case.spec import Spec
-from app.errors import log
+from app.errors import Heartbeat, log
 from app.history.storage import HistoryPlan, HistoryStorage
 from app.initial.projection import initial_state
 from app.linear.system import is_eligible
@@ -156,7 +156,7 @@ class Simulation:
         self,
         scratch: Path,
         read: Callable[[str], Vectors] | None = None,
-        heartbeat: Callable[[str], None] = lambda _: None,
+        heartbeat: Heartbeat = lambda _: None,
     ) -> None:
         """Make the scheme; `read` gives the saved vectors of a run that goes on.
 
@@ -230,19 +230,20 @@ class Simulation:
         if isinstance(scheme, Scheme):  # Newton's method leaves an error too, of unknown sign
             left = scheme.solver.newton.convergence.tolerance * scheme.state
             error = error + np.copysign(left, error)
-        observed = np.array([list(self.observed_errors(error).values())])
+        observed = np.array([list(self.observed_errors(error, *scheme.alternatives).values())])
         self.bars = self.bars.joined("time", self.spec, (), observed, field_sizes(self.comm, error))
 
-    def observed_errors(self, error: np.ndarray | None) -> dict[str, float]:
-        """How much each observable changes with this error in the present state."""
+    def observed_errors(self, error: np.ndarray | None, *others: np.ndarray) -> dict[str, float]:
+        """How much each observable changes with an error in the present state: the most, if there
+        are several."""
         if error is None:
             return dict.fromkeys(self.spec.observe, 0.0)
         scheme = self.scheme
-        states = scheme.state, scheme.state - error
-        now, other = (
-            self.observer(_stationary_step(scheme.index, scheme.time, each)) for each in states
+        now, *changed = (
+            self.observer(_stationary_step(scheme.index, scheme.time, scheme.state - each))
+            for each in (0, error, *others)
         )
-        return {name: abs(value - other[name]) for name, value in now.items()}
+        return {name: max(abs(now[name] - each[name]) for each in changed) for name in now}
 
     @contextmanager
     def _rerun(self, steps: int) -> Iterator[Scheme]:

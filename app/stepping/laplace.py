@@ -9,12 +9,11 @@ import numpy as np
 from app.case.schedule import frame_times, sample_times
 from app.case.spec import Spec
 from app.coefficients.forcing import Forcing
-from app.errors import Stopped, log
+from app.errors import Heartbeat, Stopped, log
 from app.linear.inversion import Demands, Inversion
-from app.linear.reduced import Heartbeat
 from app.linear.shifted import solver_options
 from app.linear.system import Probing, linear_system
-from app.machine.collectives import field_sizes
+from app.machine.collectives import field_sizes, with_sizes
 from app.space.problem import Problem
 from app.stepping.adaptive import BETWEEN_FRAMES
 from app.stepping.radau import SAME
@@ -45,7 +44,7 @@ class LaplaceInversion(Integrator):
         self._rows, demands = _rows_and_demands(problem.spec, problem.forcing)
         inversion = Inversion(system, solver_options(problem), most_vectors, heartbeat)
         try:
-            solution, errors = inversion.solve(system, demands)
+            solution, self._final_error = inversion.solve(system, demands)
             reduced = inversion.reduced
             self._counts = reduced.counts if reduced else Counter[str]()
             self._description = reduced.description if reduced else "preonly + lu"
@@ -54,8 +53,10 @@ class LaplaceInversion(Integrator):
         self.vectors = reduced.size if reduced else 0
         self._at = _InBlocks(solution.states, demands.times, initial.size)
         self._rates = _InBlocks(solution.rates, demands.times, initial.size * len(problem.terms))
+        # An observable with weights of both signs may be blind to an error of one sign.
         change = solution.states(demands.times[-1:])[0] - initial
-        self._final_error = change * errors / np.maximum(field_sizes(problem.comm, change), 1e-300)
+        sizes = field_sizes(problem.comm, self._final_error)
+        self.alternatives = [with_sizes(problem.comm, change, sizes)]
 
     @property
     def counts(self) -> Counter[str]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from app.errors import Heartbeat
 from app.history.storage import HistoryStorage
 from app.solver.step import StepSolver
 from app.space.problem import Problem
@@ -54,10 +55,11 @@ class Integrator(ABC):
         self.problem = problem
         self.index, self.time, self.state = 0, 0.0, initial.copy()
         self.error: np.ndarray | None = None  # an estimate of the state's, if the scheme makes one
+        self.alternatives: list[np.ndarray] = []  # errors as likely, if that one has no signs
         self.needs_check = False  # whether steps of a given number may have been too few
         self.variation: Variation | None = None  # of the fields, with a given number of steps
         # Told of work that yields no step. It may save the scheme, or stop it by an exception.
-        self.heartbeat: Callable[[str], None] = lambda _: None
+        self.heartbeat: Heartbeat = lambda _: None
 
     @property
     def position(self) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from app.case.schedule import frame_times
-from app.errors import CaseError, RunError, log, quiet
+from app.errors import CaseError, Heartbeat, RunError, log, quiet
 from app.machine.collectives import field_sizes
 from app.stepping.order import expected_order
 from app.stepping.scheme import Scheme, Step
@@ -110,7 +110,7 @@ class Verification:
         return last * gain / (gain - 1)
 
     def _compare(
-        self, rerun: Rerun, steps: int, heartbeat: Callable[[str], None]
+        self, rerun: Rerun, steps: int, heartbeat: Heartbeat
     ) -> tuple[np.ndarray, np.ndarray]:
         """This run minus one with `steps` steps: the sizes by time and field, and the last one."""
         sizes, before = [], 0.0

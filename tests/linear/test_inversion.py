@@ -77,6 +77,29 @@ def test_many_decades_against_the_exact_solution(alpha, tolerance):
     assert error < 3 * result.summary["errors"]["c"]["time"] + 1e-13
 
 
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+@pytest.mark.parametrize("initial", ["sin(2*pi*x)", "sin(2*pi*x)^2*(x < 0.5)"])
+@pytest.mark.parametrize("alpha", [0.6, 1])
+@pytest.mark.usefixtures("dim")
+def test_the_bars_hold_where_little_changes_and_for_weights_of_both_signs(
+    alpha, initial, tolerance
+):
+    keys = {"alpha": alpha, "diffusion": 0.05, "initial": initial, "projection": "interpolate"}
+    nodes, m = np.linspace(0, 1, 33)[1:-1], np.arange(1, 32)
+    observe = {f"p{i}": {"value": "u", "at": [x]} for i, x in enumerate(nodes)}
+    observe["odd"] = {"integral": "u*(x - 0.5)"}
+    given = case(box(1, 32), {"tolerance": tolerance}, boundary=ZERO, **keys)
+    result = app.run(given.replace({"observe": observe, "output.frames": 2}))
+    # The sines are eigenvectors of the mesh's equations too.
+    sines, cosines = np.sin(np.pi * np.outer(m, nodes)), np.cos(np.pi * m / 32)
+    rates = 0.05 * 6 * 32**2 * (1 - cosines) / (2 + cosines)
+    first = [result.observables[name][0] for name in list(observe)[:-1]]
+    exact = (sines @ first / 16 * mittag_leffler(alpha, -rates)) @ sines
+    for name, value in zip(observe, [*exact, exact @ (nodes - 0.5) / 32], strict=True):
+        error = abs(result.observables[name][-1] - value)
+        assert error < 1.5 * result.summary["errors"][name]["time"] + 1e-14, name
+
+
 ROTATION = {
     "u": {"alpha": 1, "diffusion": 1, "reaction": "40*v", "initial": 1},
     "v": {"alpha": 1, "diffusion": 1, "reaction": "-40*u"},
