@@ -176,12 +176,14 @@ class StepSolver:
     def _update_peaks(self) -> bool:
         """Update each field's peak, and with it the barriers' chords and the error's scale.
 
-        True if a field with a steep barrier has just left zero: its chord had no scale, so the step
-        must be solved again.
+        True if a field with a barrier has just left zero: its chord or tangent had no scale, so the
+        step must be solved again.
         """
         ranges, sizes = self.problem.ranges, self.newton.sizes
         steep = [limit.field for limit in ranges.limits if limit.barrier and limit.barrier.steep]
-        unfit = any(ranges.peaks[i] == 0 < sizes[i] for i in steep)
+        unfit = any(
+            ranges.peaks[k.field] == 0 < sizes[k.field] for k in ranges.limits if not k.transport
+        )
         ranges.peaks = np.maximum(ranges.peaks, sizes)
         ranges.place()
         self.newton.floors = np.maximum(FADED * ranges.peaks, self.least)
@@ -240,8 +242,10 @@ def failure(problem: Problem, state: np.ndarray, t: float, cause: str, advice: s
     """The error that ends a run at a step that cannot be made. Collective."""
     sizes = field_sizes(problem.comm, state)
     last = ", ".join(f"max |{name}| = {size:.3g}" for name, size in zip(problem.spec.field, sizes))
+    doubt = "The options in solver.petsc may be the cause: try without them. "
     return RunError(
-        f"The step to t = {t:.9g} failed: {cause}. Before it, {last}. If the solution blows up, "
-        f"end the run earlier. If not, {advice}, and check that every coefficient is defined "
-        "for the values that the fields take (sqrt, log, powers, division)."
+        f"The step to t = {t:.9g} failed: {cause}. Before it, {last}. "
+        f"{doubt if problem.spec.solver.petsc else ''}If the solution blows up, end the run "
+        f"earlier. If not, {advice}, and check that every coefficient is defined for the values "
+        "that the fields take (sqrt, log, powers, division)."
     )

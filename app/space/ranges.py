@@ -30,7 +30,9 @@ SAMPLES = 32  # of position, time and the other fields, at which coefficients ar
 # An infinite slope is replaced by a chord over this share of the field's peak. The solution moves
 # by no more than that, and Newton's updates on the chord stay well above rounding.
 CHORD = 1e-11
-TANGENT = 1e-7  # a finite slope is a difference quotient over this share of a barrier's scale
+# Shares of a barrier's scale, or of the field's peak if that is less, where the slope is finite.
+TANGENT = 1e-7  # the slope is a difference quotient over this
+MARGIN = 1e-16  # the tangent begins this far inside: at the barrier, a derivative may be 0 · ∞
 # Heuristics that tell a crossing from an undershoot: larger ones notice a true crossing later.
 UNDERSHOOT = 1e-2  # of a field's peak or of its rates: less is put down to the discretisation
 NOISE = 1e-9  # likewise, but put down to rounding
@@ -45,8 +47,9 @@ class Limit:
     ) -> None:
         self.field, self.side, self.transport = field, side, transport
         self.name, self.chain, self.passed = nodes.fields[field], chain, 0
-        # The level; the near end of the chord; the farthest value that the chord is followed to.
-        self.constants = [fem.Constant(nodes.domain.mesh, 0.0) for _ in range(3)]
+        # The level; where a straight line takes over; the second point that gives its slope; and
+        # the farthest value that it is followed to.
+        self.constants = [fem.Constant(nodes.domain.mesh, 0.0) for _ in range(4)]
 
     @property
     def barrier(self) -> Barrier | None:
@@ -59,12 +62,14 @@ class Limit:
 
     def place(self, peak: float, smoothing: float) -> None:
         far = self.side * 1e300
-        values = [far, far / 2, far]
+        values = [far, far / 2, far / 2, far]
         if barrier := self.barrier:
-            width = CHORD * (peak or barrier.scale) if barrier.steep else TANGENT * barrier.scale
-            width = max(width, smoothing * peak, 1e-13 * abs(barrier.level))
-            level = barrier.level
-            values = [level, level - self.side * width, far if barrier.restoring else level]
+            level, reach = barrier.level, peak or barrier.scale
+            shares = (CHORD, CHORD) if barrier.steep else (MARGIN, TANGENT)
+            reach = reach if barrier.steep else min(reach, barrier.scale)
+            least = max(smoothing * peak, 1e-13 * abs(level), 1e-300)
+            inner = (level - self.side * max(share * reach, least) for share in shares)
+            values = [level, *inner, far if barrier.restoring else level]
         for constant, value in zip(self.constants, values):
             constant.value = value
 
@@ -182,14 +187,14 @@ class Ranges:
         inner = {-1: ufl.max_value, 1: ufl.min_value} if symbolic else {-1: np.fmax, 1: np.fmin}
         ends = [k.constants if symbolic else [c.value for c in k.constants] for k in limits]
         within = dict(fields)
-        for limit, (level, near, _) in zip(limits, ends):
+        for limit, (level, near, *_) in zip(limits, ends):
             within[limit.name] = inner[limit.side](within[limit.name], level if transport else near)
         total = inside = function(within)
-        for limit, (level, near, far) in zip([] if transport else limits, ends):
+        for limit, (level, near, second, far) in zip([] if transport else limits, ends):
             u = fields[limit.name]
-            slope = (inside - function(within | {limit.name: level})) / (near - level)
-            past = u < near if limit.side < 0 else u > near
-            total = total + where(past, (inner[limit.side](u, far) - near) * slope, 0.0)
+            there, other = (function(within | {limit.name: at}) for at in (level, second))
+            line = there + (inner[limit.side](u, far) - level) * (other - there) / (second - level)
+            total = total + where(u < near if limit.side < 0 else u > near, line - inside, 0.0)
         return total
 
     def sample(self, coefficient: Coefficient, t: float, state: np.ndarray) -> np.ndarray:

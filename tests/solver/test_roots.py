@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from scipy.special import wrightomega
 
@@ -52,6 +53,40 @@ def test_uptake_ends_at_zero_and_not_beyond_the_pole(reaction, initial, sign, ti
     left = 1 + sign * (result.fields["u"][1:, 0] - initial)
     exact = 1e-3 * wrightomega(np.log(1e3) + (1 - 3 * result.times[1:]) / 1e-3)
     np.testing.assert_allclose(left, exact, atol=3e-4 if "tolerance" in time else 5e-3)
+
+
+@pytest.mark.parametrize("time", [{"tolerance": 1e-5}, {"steps": 200}])
+@pytest.mark.parametrize(("offset", "unit"), [(1e5, 1e-3), (300, -1e-5), (0, 1e-20)])
+@pytest.mark.parametrize("power", [1.5, 2, 4])
+def test_a_sink_is_as_written_right_up_to_its_limit(power, offset, unit, time):
+    def run(initial, source):
+        keys = {"reaction": "-unit*((u - offset)/unit)^power", "source": source * unit}
+        model = {
+            "parameters": {"offset": offset, "unit": unit, "power": power},
+            "mesh": box(1, 2),
+            "field": {"u": {"alpha": 1, "diffusion": 0, "initial": offset + initial * unit} | keys},
+            "time": {"end": 1} | time,
+        }
+        return (final(app.load(model), ONE_FRAME) - offset) / unit
+
+    assert run(1, 0) == pytest.approx(power ** (1 / (1 - power)), abs=1e-4)
+    # From rest, the field's own size is not known beforehand.
+    filled = solve_ivp(lambda _, w: 1 - np.abs(w) ** power, (0, 1), [0], rtol=1e-10, atol=1e-12)
+    assert run(0, 1) == pytest.approx(filled.y[0, -1], abs=1e-4)
+
+
+def test_a_second_order_sink_is_followed_through_eight_decades():
+    decay = case(box(1, 2), {"tolerance": 1e-6, "end": 1e8}, alpha=1, reaction="-u^2", initial=1)
+    assert final(decay, {"field.u.diffusion": 0}) == pytest.approx(1e-8, rel=1e-3)
+
+
+@pytest.mark.parametrize("reaction", ["-u*sqrt(u)", "-u^0.99", "-1/(1 + (0.5/u)^12)"])
+def test_a_derivative_without_a_value_at_the_limit_does_no_harm(reaction):
+    keys = {"alpha": 1, "diffusion": 0, "initial": "x > 0.9", "projection": "interpolate"}
+    sink = case(box(1, 2), TIMES[0], reaction=reaction, **keys).replace({"space.mass": "lumped"})
+    rate = Expression.parse(reaction, {}, ["u"])
+    exact = solve_ivp(lambda _, u: rate({"u": u}), (0, 1), [1], rtol=1e-9).y[0, -1]
+    np.testing.assert_allclose(np.sort(final(sink, ONE_FRAME)), [0, 0, exact], atol=1e-4)
 
 
 def test_a_narrow_hill_function_is_not_stepped_across():

@@ -223,3 +223,9 @@ def test_a_loose_absolute_tolerance_does_not_hide_radaus_residual():
     options = {"solver.petsc": {"ksp_type": "gmres", "pc_type": "none", "ksp_atol": 0.01}}
     model = model.replace({"output.frames": 1})
     np.testing.assert_allclose(final(model, options), final(model), atol=1e-6)
+
+
+def test_a_failure_under_a_users_options_names_them():
+    hobbled = case(reaction="u - u^3", initial="x").replace({"solver.petsc": {"snes_max_it": 1}})
+    with pytest.raises(app.RunError, match=r"options in solver\.petsc"):
+        app.run(hobbled)
