@@ -60,7 +60,7 @@ class StepSolver:
         while self._find_root(equation, increments):
             if self.problem.is_linear:
                 return True
-            if self._update_peaks():
+            if self._update_peaks(equation, increments):
                 continue
             ranges, stages = self.problem.ranges, zip(increments, equation.times)
             found = (ranges.breached(equation.start + each, t) for each, t in stages)
@@ -173,17 +173,17 @@ class StepSolver:
                 steep |= (near & stiff)[at].any()
         return bool(ranges.limits and largest(problem.comm, steep)[0])
 
-    def _update_peaks(self) -> bool:
+    def _update_peaks(self, equation: StepEquation, increments: np.ndarray) -> bool:
         """Update each field's peak, and with it the barriers' chords and the error's scale.
 
-        True if a field with a barrier has just left zero: its chord or tangent had no scale, so the
+        True if a field has just left zero or a barrier: its chord or tangent had no scale, so the
         step must be solved again.
         """
         ranges, sizes = self.problem.ranges, self.newton.sizes
         steep = [limit.field for limit in ranges.limits if limit.barrier and limit.barrier.steep]
-        unfit = any(
-            ranges.peaks[k.field] == 0 < sizes[k.field] for k in ranges.limits if not k.transport
-        )
+        unfit = any(ranges.peaks[i] == 0 < sizes[i] for i in steep)
+        if ranges.limits:
+            unfit |= ranges.widen(equation.start + increments)
         ranges.peaks = np.maximum(ranges.peaks, sizes)
         ranges.place()
         self.newton.floors = np.maximum(FADED * ranges.peaks, self.least)

@@ -10,6 +10,7 @@ barrier gives way to the next, or the step fails where there is no going on.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -30,12 +31,13 @@ SAMPLES = 32  # of position, time and the other fields, at which coefficients ar
 # An infinite slope is replaced by a chord over this share of the field's peak. The solution moves
 # by no more than that, and Newton's updates on the chord stay well above rounding.
 CHORD = 1e-11
-# Shares of a barrier's scale, or of the field's peak if that is less, where the slope is finite.
+# Shares of a limit's reach, where the slope is finite.
 TANGENT = 1e-7  # the slope is a difference quotient over this
 MARGIN = 1e-16  # the tangent begins this far inside: at the barrier, a derivative may be 0 · ∞
 # Heuristics that tell a crossing from an undershoot: larger ones notice a true crossing later.
-UNDERSHOOT = 1e-2  # of a field's peak or of its rates: less is put down to the discretisation
+UNDERSHOOT = 1e-2  # of a field's span or of its rates: less is put down to the discretisation
 NOISE = 1e-9  # likewise, but put down to rounding
+ROUNDING = 1e-13  # of a barrier's level: the least distance from it that counts
 RESOLUTION = 1e-2  # of a barrier's scale: the least distance that matters where the slope is finite
 
 
@@ -47,6 +49,7 @@ class Limit:
     ) -> None:
         self.field, self.side, self.transport = field, side, transport
         self.name, self.chain, self.passed = nodes.fields[field], chain, 0
+        self.span = 0.0  # the field's largest distance from the barrier so far
         # The level; where a straight line takes over; the second point that gives its slope; and
         # the farthest value that it is followed to.
         self.constants = [fem.Constant(nodes.domain.mesh, 0.0) for _ in range(4)]
@@ -56,6 +59,13 @@ class Limit:
         """The nearest barrier not yet passed, or None if the field has passed them all."""
         return self.chain[self.passed] if self.passed < len(self.chain) else None
 
+    @property
+    def reach(self) -> float:
+        """The barrier's scale, cut to the span: an offset or the units may make it far larger."""
+        assert self.barrier
+        span = max(self.span, NOISE * abs(self.barrier.level))
+        return min(self.barrier.scale, span or np.inf)
+
     def holds(self, state: np.ndarray) -> bool:
         """Whether the coefficients are as written for this rank's share of the state."""
         return bool(np.all(self.side * (state[:, self.field] - self.constants[1].value) <= 0))
@@ -64,11 +74,12 @@ class Limit:
         far = self.side * 1e300
         values = [far, far / 2, far / 2, far]
         if barrier := self.barrier:
-            level, reach = barrier.level, peak or barrier.scale
-            shares = (CHORD, CHORD) if barrier.steep else (MARGIN, TANGENT)
-            reach = reach if barrier.steep else min(reach, barrier.scale)
-            least = max(smoothing * peak, 1e-13 * abs(level), 1e-300)
-            inner = (level - self.side * max(share * reach, least) for share in shares)
+            level = barrier.level
+            widths = [MARGIN * self.reach, TANGENT * self.reach]
+            if barrier.steep:
+                widths = [CHORD * (peak or barrier.scale)] * 2
+            least = max(smoothing * peak, ROUNDING * abs(level), 1e-300)
+            inner = (level - self.side * max(width, least) for width in widths)
             values = [level, *inner, far if barrier.restoring else level]
         for constant, value in zip(self.constants, values):
             constant.value = value
@@ -133,6 +144,20 @@ class Ranges:
                 for side, edge in ((-1, low[i]), (1, high[i])) if profiles else ():
                     if chain := barriers(profiles, edge, side, self.peaks[i]):
                         self.limits.append(Limit(nodes, i, side, chain, transport))
+        self.widen(np.array([low, high])[:, : len(nodes.fields)])
+
+    def widen(self, states: np.ndarray) -> bool:
+        """Take these values, with the fields along their last axis, into the limits' spans.
+
+        True if a field has just left its reaction's barrier, and so the tangent had no scale.
+        """
+        limits = [(k, k.barrier.level) for k in self.limits if k.barrier]
+        distances = [magnitude(states[..., k.field] - level) for k, level in limits]
+        has_left = False
+        for (limit, _), span in zip(limits, largest(self._nodes.comm, distances).tolist()):
+            has_left |= limit.span == 0 < span and not limit.transport
+            limit.span = max(limit.span, span)
+        return has_left
 
     def place(self, smoothing: float = 0.0) -> None:
         """Update the forms. `smoothing` widens the chords to this share of the fields' peaks."""
@@ -150,7 +175,8 @@ class Ranges:
         return max(CHORD, min(shares, default=RESOLUTION))
 
     def save(self) -> dict[str, Any]:
-        return {"passed": [limit.passed for limit in self.limits], "peaks": self.peaks.tolist()}
+        passed, spans = [k.passed for k in self.limits], [k.span for k in self.limits]
+        return {"passed": passed, "spans": spans, "peaks": self.peaks.tolist()}
 
     def restore(self, saved: dict[str, Any] | None, state: np.ndarray) -> None:
         """Restore what `save` gave. If nothing fits, drop the barriers that `state` has passed."""
@@ -158,6 +184,8 @@ class Ranges:
             self.peaks = np.array(saved["peaks"])
             for limit, passed in zip(self.limits, saved["passed"]):
                 limit.passed = passed
+            for limit, span in zip(self.limits, saved.get("spans", ())):
+                limit.span = span
         else:
             found = extremes(self._nodes.comm, state)
             self.peaks = np.maximum(self.peaks, np.abs(found).max(axis=0))
@@ -167,7 +195,20 @@ class Ranges:
                 ]
                 while (at := limit.barrier) and not at.beyond and farthest > limit.side * at.level:
                     limit.passed += 1
+        self.widen(state)
         self.place()
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Within this, a solve is only a probe: where it takes the fields is forgotten."""
+        peaks, kept = self.peaks, [(limit.passed, limit.span) for limit in self.limits]
+        try:
+            yield
+        finally:
+            self.peaks = peaks
+            for limit, (passed, span) in zip(self.limits, kept):
+                limit.passed, limit.span = passed, span
+            self.place()
 
     def continued(
         self,
@@ -237,18 +278,20 @@ class Ranges:
         )
         farthest = largest(self._nodes.comm, [each.max(initial=0) for each in past])
         for (limit, barrier), distance, some in zip(limits, past, farthest):
-            if not some:
+            if some <= ROUNDING * abs(barrier.level):
                 continue
             field, held = self._spec.field[limit.name], self.clipped(state)
             fixed = self._conditions[limit.field].dofs
             if not has_maximum_principle(field):  # then only the distance can tell
-                if some > self.peaks[limit.field] * (UNDERSHOOT if barrier.beyond else NOISE):
+                if some > max(
+                    self.peaks[limit.field] * NOISE, limit.span * UNDERSHOOT * bool(barrier.beyond)
+                ):
                     return limit
                 continue
             rows = [[distance[fixed].max(initial=0), self.peaks[limit.field] * NOISE]]
             distance[fixed] = 0
             within = held.copy()
-            within[:, limit.field] = barrier.level - limit.side * barrier.scale
+            within[:, limit.field] = barrier.level - limit.side * limit.reach
             for coefficient, at in self.productions(limit.field):
                 rates = np.array(
                     [nodes.sample("", coefficient, t, each) for each in (held, within)]

@@ -65,7 +65,7 @@ class GlobalError:
             load = None if defect is None else share * defect
             disturbed = replace(equation, start=start, past=past, load=load)
             carried = increments.copy()
-            with solver.newton.convergence.loosened(slack):
+            with solver.newton.convergence.loosened(slack), radau.problem.ranges.unchanged():
                 if not solver.solve(disturbed, carried):
                     return False
             # A field that has never moved has no error, whatever the scaled one has set off.

@@ -165,3 +165,25 @@ def test_on_three_ranks(tmp_path):
 def test_a_sink_takes_the_field_to_zero_and_leaves_it_there(reaction, time):
     decay = case(box(1, 2), time | {"end": 20}, alpha=1, reaction=reaction, initial=1)
     assert final(decay, ONE_FRAME) == pytest.approx(0, abs=1e-9)
+
+
+@pytest.mark.parametrize("time", [{"tolerance": 1e-5}, {"steps": 200}])
+@pytest.mark.parametrize(("offset", "unit"), [(0, 1), (300, 1), (1e5, -1e-2), (0, 1e-12)])
+@pytest.mark.parametrize("initial", [0, 0.3])
+def test_a_source_drives_a_field_past_a_limit_in_any_units(initial, offset, unit, time):
+    def run(power):
+        keys = {"reaction": f"-{unit}*((u - {offset})/{unit})^{power}", "source": -unit}
+        past = case(
+            box(1, 2),
+            time | {"end": 0.8},
+            alpha=1,
+            diffusion=0,
+            initial=offset + initial * unit,
+            **keys,
+        )
+        return (final(past, ONE_FRAME) - offset) / unit
+
+    exact = solve_ivp(lambda _, w: -1 - w**4, (0, 0.8), [initial], rtol=1e-10, atol=1e-12).y[0, -1]
+    assert run(4) == pytest.approx(exact, abs=1e-3)
+    with pytest.raises(app.RunError, match="is undefined"):
+        run(1.5)
