@@ -22,6 +22,7 @@ type Rerun = Callable[[int], AbstractContextManager[Scheme]]  # makes the scheme
 TOO_LARGE = 0.04  # an error, as a share of a field's variation, that gets a warning
 UNRESOLVED = 0.2  # runs that differ by this share are too far from the limit to estimate an error
 MOST_LOOKS = 3  # for growing modes, where they are dear
+MOMENTS = 5  # of a step that meets a switch, at which the reactions' slopes are sampled
 MOST_TIMES = 20  # at which the runs are compared
 START, START_STEPS = 0.1, 16  # a share of the run, or BDF's steps: before, the order is only α
 RADAU_E_FOLDINGS = 4.5  # that a step of five stages follows; one of BDF follows about 1
@@ -51,6 +52,7 @@ class Verification:
         self._before = scheme.state.copy() if self._thresholds else None
         self._jumped = False  # if a coefficient has jumped, two runs may agree by chance
         self._missed = np.zeros(problem.shape[1]), 0.0, ""  # the largest hidden effect: when, whose
+        self._steepest: tuple[float, dict[float, tuple[np.ndarray, float]]] = 0.0, {}
 
     def note(self, step: Step) -> None:
         for t in self._within(self._last, step.time):
@@ -66,11 +68,22 @@ class Verification:
         self._before = states[-1]
         seen = self._thresholds.look(times, states)
         self._jumped |= seen.switching and self._thresholds.may_jump
+        if seen.switching and self._problem.is_pointwise:
+            self._keep_steepest(states[0], step)
         if seen.hidden is not None:
             effect = self._scheme.solver.newton.response(seen.hidden / (step.time - self._last))
             sizes = field_sizes(self._problem.comm, effect)
             if sizes.max() > self._missed[0].max():
                 self._missed = sizes, step.time, seen.key
+
+    def _keep_steepest(self, before: np.ndarray, step: Step) -> None:
+        """At a switch, a reaction may be steep for a moment only, even within a step."""
+        growth, tau = self._scheme.solver.newton.growth, step.time - self._last
+        shifts = self._problem.shifts(tau, step.time)
+        for share in np.linspace(0, 1, MOMENTS):
+            t, state = self._last + share * tau, before + share * (step.state - before)
+            if (ratio := growth.bounds(state, t, shifts).ratio.max()) > self._steepest[0]:
+                self._steepest = ratio, {t: (state, tau)}
 
     def _within(self, begin: float, until: float) -> list[float]:
         return [t for t in self._times if begin * (1 + 1e-12) <= t < until * (1 + 1e-12)]
@@ -152,7 +165,7 @@ class Verification:
         stability = Stability(problem, scheme.solver.newton.growth, e_foldings)
         moving = scheme.state != initial
         first = {0.0: (initial, time.end / time.steps)} if time.is_bdf else {}
-        looks = list((first | self._kept).items())
+        looks = list((first | self._kept | self._steepest[1]).items())
         if not problem.is_pointwise:  # with no bound to spare them, each takes a dozen solves
             looks = looks[:: max(1, (len(looks) + 1) // MOST_LOOKS)]
         for t, (state, tau) in looks:

@@ -137,3 +137,11 @@ def test_the_ringing_of_a_high_order_start_is_reported(caplog):
 def test_runs_far_from_their_limit_give_no_error_bar(caplog):
     result = app.run(app.load("fisher", {"time.steps": 20}))
     assert "the error of u is about" in caplog.text and not result.summary["errors"]
+
+
+@pytest.mark.parametrize(("steps", "warns"), [(63, True), (130, True), (4000, False)])
+def test_a_steep_moment_is_found_between_the_frames(steps, warns, caplog):
+    peak = "1 + 30*exp(-(u - 0.6)^2/0.02^2)"
+    burst = case(box(1, 2), {"steps": steps, "scheme": "bdf5"}, alpha=1, reaction=peak)
+    error = abs(final(burst, {"output.frames": 1}) - 1.0706554).max()  # by SciPy's solve_ivp
+    assert (error > 0.04) == warns == ("time.steps" in caplog.text)
