@@ -63,7 +63,7 @@ class StepSolver:
             if self._update_peaks(equation, increments):
                 continue
             ranges, stages = self.problem.ranges, zip(increments, equation.times)
-            found = (ranges.breached(equation.start + each, t) for each, t in stages)
+            found = (ranges.breached(equation.start, each, t) for each, t in stages)
             if not ranges.limits or not (limit := next(filter(None, found), None)):
                 return True
             assert limit.barrier

@@ -63,8 +63,7 @@ class Limit:
     def reach(self) -> float:
         """The barrier's scale, cut to the span: an offset or the units may make it far larger."""
         assert self.barrier
-        span = max(self.span, NOISE * abs(self.barrier.level))
-        return min(self.barrier.scale, span or np.inf)
+        return min(self.barrier.scale, self.span or np.inf)
 
     def holds(self, state: np.ndarray) -> bool:
         """Whether the coefficients are as written for this rank's share of the state."""
@@ -268,17 +267,16 @@ class Ranges:
         for label, at in conditions.natural_nodes.items():
             yield table.boundary[label].influx, at
 
-    def breached(self, state: np.ndarray, t: float) -> Limit | None:
+    def breached(self, start: np.ndarray, increment: np.ndarray, t: float) -> Limit | None:
         """A limit that the data, and not the discretisation, have driven a field across."""
         if not (limits := [(limit, limit.barrier) for limit in self.limits if limit.barrier]):
             return None
-        nodes, past = (
-            self._nodes,
-            [limit.side * (state[:, limit.field] - b.level) for limit, b in limits],
-        )
+        nodes, state = self._nodes, start + increment
+        # Not from the rounded state: steps too short to change that would be accepted for ever.
+        past = [k.side * (start[:, k.field] - b.level + increment[:, k.field]) for k, b in limits]
         farthest = largest(self._nodes.comm, [each.max(initial=0) for each in past])
         for (limit, barrier), distance, some in zip(limits, past, farthest):
-            if some <= ROUNDING * abs(barrier.level):
+            if not some:
                 continue
             field, held = self._spec.field[limit.name], self.clipped(state)
             fixed = self._conditions[limit.field].dofs
@@ -290,16 +288,19 @@ class Ranges:
                 continue
             rows = [[distance[fixed].max(initial=0), self.peaks[limit.field] * NOISE]]
             distance[fixed] = 0
-            within = held.copy()
+            beside, within = held.copy(), held.copy()
+            beside[:, limit.field] -= limit.side * ROUNDING * abs(barrier.level)
             within[:, limit.field] = barrier.level - limit.side * limit.reach
             for coefficient, at in self.productions(limit.field):
                 rates = np.array(
-                    [nodes.sample("", coefficient, t, each) for each in (held, within)]
+                    [nodes.sample("", coefficient, t, each) for each in (held, beside, within)]
                 )
                 if coefficient is field.reaction:
                     rates += nodes.sample("", field.source, t)
                 rates = limit.side * np.nan_to_num(rates[:, at], posinf=0, neginf=0)
-                rows.append([rates[0, distance[at] > 0].max(initial=0), magnitude(rates)])
+                # What the level's rounding makes of a steep rate must not end the run.
+                pushes = rates[0] - np.abs(rates[1] - rates[0]) * bool(barrier.beyond)
+                rows.append([pushes[distance[at] > 0].max(initial=0), magnitude(rates)])
             push, size = largest(self._nodes.comm, rows).T
             # Another field's undershoot gives a small push, which must not end the run.
             if np.any(push > size * (UNDERSHOOT if barrier.beyond else NOISE)):
