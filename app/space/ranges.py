@@ -15,73 +15,23 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
 
 from app.case.expression import COORDINATES, DERIVATIVES, Expression, is_affine
 from app.case.spec import Spec
 from app.case.syntax import Node
 from app.case.values import Coefficient, depends_on, expressions, pieces
-from app.coefficients.singularities import Barrier, Profile, barriers
+from app.coefficients.singularities import Profile, barriers
 from app.machine.collectives import extremes, largest, magnitude
 from app.space.boundary import BoundaryConditions
+from app.space.limit import CHORD, ROUNDING, Limit
 from app.space.nodes import Nodes
 from app.space.structure import has_maximum_principle
 
 SAMPLES = 32  # of position, time and the other fields, at which coefficients are examined
-# An infinite slope is replaced by a chord over this share of the field's peak. The solution moves
-# by no more than that, and Newton's updates on the chord stay well above rounding.
-CHORD = 1e-11
-# Shares of a limit's reach, where the slope is finite.
-TANGENT = 1e-7  # the slope is a difference quotient over this
-MARGIN = 1e-16  # the tangent begins this far inside: at the barrier, a derivative may be 0 · ∞
 # Heuristics that tell a crossing from an undershoot: larger ones notice a true crossing later.
 UNDERSHOOT = 1e-2  # of a field's span or of its rates: less is put down to the discretisation
 NOISE = 1e-9  # likewise, but put down to rounding
-ROUNDING = 1e-13  # of a barrier's level: the least distance from it that counts
 RESOLUTION = 1e-2  # of a barrier's scale: the least distance that matters where the slope is finite
-
-
-class Limit:
-    """One end of a field's range, for the reactions and influxes or for the transport."""
-
-    def __init__(
-        self, nodes: Nodes, field: int, side: int, chain: list[Barrier], transport: bool
-    ) -> None:
-        self.field, self.side, self.transport = field, side, transport
-        self.name, self.chain, self.passed = nodes.fields[field], chain, 0
-        self.span = 0.0  # the field's largest distance from the barrier so far
-        # The level; where a straight line takes over; the second point that gives its slope; and
-        # the farthest value that it is followed to.
-        self.constants = [fem.Constant(nodes.domain.mesh, 0.0) for _ in range(4)]
-
-    @property
-    def barrier(self) -> Barrier | None:
-        """The nearest barrier not yet passed, or None if the field has passed them all."""
-        return self.chain[self.passed] if self.passed < len(self.chain) else None
-
-    @property
-    def reach(self) -> float:
-        """The barrier's scale, cut to the span: an offset or the units may make it far larger."""
-        assert self.barrier
-        return min(self.barrier.scale, self.span or np.inf)
-
-    def holds(self, state: np.ndarray) -> bool:
-        """Whether the coefficients are as written for this rank's share of the state."""
-        return bool(np.all(self.side * (state[:, self.field] - self.constants[1].value) <= 0))
-
-    def place(self, peak: float, smoothing: float) -> None:
-        far = self.side * 1e300
-        values = [far, far / 2, far / 2, far]
-        if barrier := self.barrier:
-            level = barrier.level
-            widths = [MARGIN * self.reach, TANGENT * self.reach]
-            if barrier.steep:
-                widths = [CHORD * (peak or barrier.scale)] * 2
-            least = max(smoothing * peak, ROUNDING * abs(level), 1e-300)
-            inner = (level - self.side * max(width, least) for width in widths)
-            values = [level, *inner, far if barrier.restoring else level]
-        for constant, value in zip(self.constants, values):
-            constant.value = value
 
 
 class Ranges:
@@ -281,9 +231,8 @@ class Ranges:
             field, held = self._spec.field[limit.name], self.clipped(state)
             fixed = self._conditions[limit.field].dofs
             if not has_maximum_principle(field):  # then only the distance can tell
-                if some > max(
-                    self.peaks[limit.field] * NOISE, limit.span * UNDERSHOOT * bool(barrier.beyond)
-                ):
+                undershoot = UNDERSHOOT * limit.span if barrier.beyond else 0.0
+                if some > max(NOISE * self.peaks[limit.field], undershoot):
                     return limit
                 continue
             rows = [[distance[fixed].max(initial=0), self.peaks[limit.field] * NOISE]]
