@@ -13,8 +13,10 @@ dependencies:
   - matplotlib-base
   - meshio>=5.3.5,<6
   - numpy>=2
+  - pillow
   - psutil
   - pydantic>=2.8
+  - python-calamine
   - rich
   - scipy
   - tabulate

@@ -5,6 +5,7 @@ import platform
 import re
 import shutil
 import sys
+import tomllib
 
 import pytest
 
@@ -41,6 +42,15 @@ def test_an_old_petsc4py_is_refused(monkeypatch):
     monkeypatch.setattr("petsc4py.__version__", "3.23.7")
     with pytest.raises(app.RunError, match="petsc4py 3.23.7; subdiffx needs 3.24.*conda"):
         environment.load_solver()
+
+
+def test_the_conda_environment_has_every_dependency():
+    """`pip install --no-deps` adds none, so a missing one would show only when it is imported."""
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    needed = {re.match(r"[\w-]+", requirement)[0] for requirement in project["dependencies"]}
+    listed = re.findall(r"^ +- ([\w-]+)", (ROOT / "environment.yml").read_text(), re.MULTILINE)
+    in_conda = {"dolfinx-solver-real": "fenics-dolfinx", "matplotlib": "matplotlib-base"}
+    assert {in_conda.get(name, name) for name in needed} <= set(listed)
 
 
 def stand_ins(folder, **commands):
