@@ -115,7 +115,8 @@ def _scale(parts: list[Node], field: str, zero: float, size: float) -> float:
     for part in parts:
         values = evaluate(part, {field: zero + np.array([np.append(0, offsets)]).T * [1, -1]})
         changed = np.any(np.abs(values[1:] - values[0]) > np.abs(values[0]) / 2, axis=1)
-        if changed.any() and not changed[0]:
+        underflows = np.all(np.abs(values[1 + changed.argmax()]) < 1e-250) and not values[0].any()
+        if changed.any() and not changed[0] and not underflows:
             scale = min(scale, offsets[changed.argmax()])
     return float(scale)
 

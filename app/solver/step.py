@@ -176,7 +176,7 @@ class StepSolver:
     def _update_peaks(self, equation: StepEquation, increments: np.ndarray) -> bool:
         """Update each field's peak, and with it the barriers' chords and the error's scale.
 
-        True if a field has just left zero or a barrier: its chord or tangent had no scale, so the
+        True if a field has just left zero or a barrier: its chord had no scale, so the
         step must be solved again.
         """
         ranges, sizes = self.problem.ranges, self.newton.sizes

@@ -3,7 +3,7 @@
 A barrier is a value of a field at which a coefficient has a pole, an infinite slope or a change of
 sign; `coefficients/singularities.py` finds them.
 
-Beyond a barrier, reactions and influxes are continued by their tangent, and diffusion and velocity
+Beyond a barrier, reactions and influxes are continued by a chord, and diffusion and velocity
 by their last value. That removes the roots that lie past a pole or on the wrong side of 0, and
 does not change a solution that stays within the range. If the data do drive a field across, the
 barrier gives way to the next, or the step fails where there is no going on.
@@ -31,6 +31,7 @@ SAMPLES = 32  # of position, time and the other fields, at which coefficients ar
 # Heuristics that tell a crossing from an undershoot: larger ones notice a true crossing later.
 UNDERSHOOT = 1e-2  # of a field's span or of its rates: less is put down to the discretisation
 NOISE = 1e-9  # likewise, but put down to rounding
+VICINITY = 1e-6  # of a limit's reach or level: NOISE times the rates this far in is their rounding
 RESOLUTION = 1e-2  # of a barrier's scale: the least distance that matters where the slope is finite
 
 
@@ -98,7 +99,7 @@ class Ranges:
     def widen(self, states: np.ndarray) -> bool:
         """Take these values, with the fields along their last axis, into the limits' spans.
 
-        True if a field has just left its reaction's barrier, and so the tangent had no scale.
+        True if a field has just left its reaction's barrier, and so the chord had no scale.
         """
         limits = [(k, k.barrier.level) for k in self.limits if k.barrier]
         distances = [magnitude(states[..., k.field] - level) for k, level in limits]
@@ -180,8 +181,10 @@ class Ranges:
         for limit, (level, near, *_) in zip(limits, ends):
             within[limit.name] = inner[limit.side](within[limit.name], level if transport else near)
         total = inside = function(within)
-        for limit, (level, near, second, far) in zip([] if transport else limits, ends):
+        for limit, (level, near, second, last, far) in zip([] if transport else limits, ends):
             u = fields[limit.name]
+            if limit.mirrors:
+                second = inner[limit.side](inner[-limit.side](2 * level - u, last), second)
             there, other = (function(within | {limit.name: at}) for at in (level, second))
             line = there + (inner[limit.side](u, far) - level) * (other - there) / (second - level)
             total = total + where(u < near if limit.side < 0 else u > near, line - inside, 0.0)
@@ -239,7 +242,11 @@ class Ranges:
             distance[fixed] = 0
             beside, within = held.copy(), held.copy()
             beside[:, limit.field] -= limit.side * ROUNDING * abs(barrier.level)
-            within[:, limit.field] = barrier.level - limit.side * limit.reach
+            depth = limit.reach
+            if not barrier.beyond:  # passing does no harm, so only rounding is ruled out
+                within += self.peaks
+                depth = min(depth, VICINITY * max(depth, abs(barrier.level)))
+            within[:, limit.field] = barrier.level - limit.side * depth
             for coefficient, at in self.productions(limit.field):
                 rates = np.array(
                     [nodes.sample("", coefficient, t, each) for each in (held, beside, within)]

@@ -29,6 +29,7 @@ LENGTHS = {2: 8, 3: 10, 4: 14, 5: 24, 6: 50}
 STIFF = 0.6
 HARMLESS = 1e-4  # a first increment below this share of the field's variation
 FIRST_STEP = (1 / 64, 1 / 12, 1 / 3)  # is split here, to resolve t^α to about 1e-4
+GRADING, MOST_SPLITS = 4, 16  # and further towards 0, while a reaction is too fast for that
 STAGES = 3  # of Radau: order 5, at a modest cost for the few steps of the start
 FASTEST_RATE, KERNEL_ERROR = 1e6, 1e-7  # of the modes: both are far beyond what these steps resolve
 ITERATION_ERROR = 1e-12  # so that the ranks agree as closely as they do in BDF's own steps
@@ -76,6 +77,26 @@ def _is_stiff(problem: Problem, start: np.ndarray, increment: np.ndarray, part: 
     return bool(np.any(matters & problem.dynamic & (stiff > STIFF * moves)))
 
 
+def _splits(solver: StepSolver, initial: np.ndarray, tau: float) -> list[float]:
+    """The times at which the first step is split. Collective.
+
+    Radau damps a stiff linear mode, but a nonlinear one can throw its stages out of range.
+    """
+    problem, growth = solver.problem, solver.newton.growth
+    splits = [tau * share for share in FIRST_STEP]
+    for i, field in enumerate(() if problem.is_linear else problem.spec.field.values()):
+        rate = np.abs(np.nan_to_num(problem.ranges.sample(field.reaction, splits[0], initial)))
+        slope = np.abs(growth.slope(i, field.reaction, initial, splits[0]))
+        while problem.dynamic[i] and len(splits) < len(FIRST_STEP) + MOST_SPLITS:
+            inertia = growth.inertia(i, problem.shifts(splits[0], splits[0]))
+            moves = [rate / np.where(inertia > 0, inertia + each, np.inf) for each in (0, slope)]
+            explicit, implicit = largest(problem.comm, [each.max(initial=0) for each in moves])
+            if implicit >= (1 - STIFF) * explicit:
+                break
+            splits.insert(0, splits[0] / GRADING)
+    return splits
+
+
 def radau_start(
     problem: Problem,
     initial: np.ndarray,
@@ -91,13 +112,14 @@ def radau_start(
     solver's work is added to `counts`, and `stack` closes the solver and the storages.
     """
     tau, count = times[0], len(times)
-    rates = covering(problem, times[-1], FASTEST_RATE / tau, KERNEL_ERROR)
+    solver = StepSolver(problem, STAGES, ITERATION_ERROR, fixed=True)
+    splits = _splits(solver, initial, tau)
+    rates = covering(problem, times[-1], FASTEST_RATE * FIRST_STEP[0] / splits[0], KERNEL_ERROR)
     own = [
         storage.sibling(plan_past(kernels, rates, STAGES, storage.budget))
         for kernels, storage in zip(problem.kernels, storages)
     ]
     radau = RadauSteps(problem, initial, STAGES, rates, own)
-    solver = StepSolver(problem, STAGES, ITERATION_ERROR, fixed=True)
     weights = np.ones(count)
     weights[: -len(GREGORY) - 1 : -1] += GREGORY[:count]
     moments[:] = 0
@@ -106,7 +128,7 @@ def radau_start(
         stack.callback(storage.close)
     for n, t in enumerate(times, 1):
         parts: list[Step] = []
-        for until in [*(tau * share for share in FIRST_STEP * (n == 1)), t]:
+        for until in [*splits * (n == 1), t]:
             equation, length = radau.equation(until), (until - radau.time) / tau
             solver.solve_or_raise(equation, increments := radau.predict(until))
             powers = length * radau.tableau.a[-1] * (equation.times / tau) ** [[0], [1]]

@@ -187,3 +187,26 @@ def test_a_source_drives_a_field_past_a_limit_in_any_units(initial, offset, unit
     assert run(4) == pytest.approx(exact, abs=1e-3)
     with pytest.raises(app.RunError, match="is undefined"):
         run(1.5)
+
+
+@pytest.mark.parametrize(("power", "rate"), [(2, 1e4), (2, 1e8), (4, 1e6), (1.5, 1e6)])
+def test_a_sink_that_is_over_within_the_first_step_leaves_its_tail(power, rate):
+    u = {"alpha": 1, "diffusion": 0, "reaction": f"-{rate}*u^{power}", "initial": 1}
+    exact = (1 + (power - 1) * rate) ** (1 / (1 - power))
+    assert final(case(box(1, 2), {"steps": 200}, **u)) == pytest.approx(exact, rel=2e-3)
+
+
+@pytest.mark.parametrize("scheme", ["bdf2", "bdf3"])
+def test_a_sink_that_sets_in_suddenly_takes_its_undershoot_back(scheme):
+    """BDF carries the drop on past 0, where a flat continuation would leave it, near −½."""
+    reaction = "-1e8*u^2*(1 + tanh(4000*(t - 0.5025)))/2"
+    u = {"alpha": 1, "diffusion": 0, "reaction": reaction, "initial": 1}
+    assert np.abs(final(case(box(1, 2), {"steps": 200, "scheme": scheme}, **u))).max() < 1e-6
+
+
+@pytest.mark.parametrize("initial", [1e5, 1e8])
+@pytest.mark.parametrize("push", [{"source": -1}, {"reaction": "-u^2 - 1"}])
+def test_a_crossing_counts_however_high_the_field_once_was(initial, push):
+    u = {"alpha": 1, "diffusion": 0, "reaction": "-u^2", "initial": initial} | push
+    found = final(case(box(1, 2), {"end": 2.5, "tolerance": 1e-7}, **u))
+    assert found == pytest.approx(np.tan(np.arctan(initial) - 2.5), rel=1e-3)
