@@ -69,8 +69,12 @@ class Trial:
                     bounds = np.vstack([bounds, extremes(simulation.comm, step.state)])
                 self.times.append(step.time)
                 values.append(list(record.observables.values()))
-                observed = simulation.observed_errors(scheme.error, *scheme.alternatives)
-                errors.append(list(observed.values()))
+                error = 0 * step.state if scheme.error is None else scheme.error
+                errors.append(
+                    simulation.observed_errors(
+                        [error, *scheme.alternatives], scheme.inertia_error()
+                    )
+                )
                 reached = count
         self.values, self.time_errors = np.array(values), np.array(errors)
         self.field_time_errors = field_sizes(
@@ -88,7 +92,7 @@ class Trial:
         x = self.nodes.x @ [1, 0.7, 0.4]
         low, high = extremes(simulation.comm, x[:, None])[:, 0]
         ramp = np.outer(0.5 + (x - low) / ((high - low) or 1), variation)
-        unit = np.nan_to_num(list(simulation.observed_errors(-ramp).values()), posinf=0)
+        unit = np.nan_to_num(simulation.observed_errors([-ramp]), posinf=0)
         rows = np.vstack([self.values, np.where(np.isfinite(first), first, self.values[0])])
         spread = np.maximum(np.ptp(rows, axis=0), unit)
         scales = np.minimum(np.abs(self.values).max(axis=0), np.where(spread, spread, np.inf))

@@ -97,7 +97,9 @@ class Inversion:
             solution, tested, of_basis = self._respond(system, last, demands, times, slack, most)
             scales = _scales(solution, times, tolerance, is_final=True) * slack[:, None]
             defects = _defects(solution, tested)
+            # The tests see the error through the factor e^(−shift·t).
             of_rule = travels @ largest(system.comm, defects.max(axis=1, initial=0))
+            of_rule *= np.exp(shift * times)[:, None]
             of_time = of_rule + scales * sum(each.misfit for each in inputs)
             if np.max((of_basis + of_time) / scales) <= tolerance:
                 self._angle, self._accuracy = angle, accuracy

@@ -28,17 +28,24 @@ _POWERS = _POINTS[:, None] ** np.arange(1, DEGREE + 1)
 class Piecewise:
     """g(t) = g(aₚ) + Σ cₚₙ θⁿ, with θ from 0 to 1 across the piece that starts at the edge aₚ.
 
-    It is 0 before t = 0, and has a jump at each edge. `misfit` is its relative error.
+    It is 0 before t = 0, and has a jump at each edge. `misfit` is its relative error, and
+    `last_gap` the absolute one in the last piece.
     """
 
     edges: np.ndarray
     jumps: np.ndarray
     coefficients: np.ndarray  # (pieces, powers from 1)
     misfit: float = 0.0
+    last_gap: float = 0.0
 
     @classmethod
     def unit_step(cls, end: float) -> "Piecewise":
         return cls(np.array([0, end]), np.ones(1), np.zeros((1, 0)))
+
+    @property
+    def last_frequency(self) -> float:
+        """The slope of the last piece's error at its end, over that error's size."""
+        return 4 * DEGREE / float(self.edges[-1] - self.edges[-2])
 
     def locate(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each time's piece, and its distance from that piece's start. An edge ends a piece."""
@@ -148,7 +155,7 @@ def piecewise(tree: Node, end: float, tolerance: float) -> Piecewise:
     area = np.abs(values - values[0, 0]).mean(axis=1) @ (high - low)
     missed = (gaps * (high - low))[~long].sum() / (area or 1)
     misfit = misfits[long].max(initial=0) + missed
-    return Piecewise(edges, values[:, 0] - before, coefficients, misfit)
+    return Piecewise(edges, values[:, 0] - before, coefficients, misfit, gaps[-1])
 
 
 def _scales(values: np.ndarray, lengths: np.ndarray, is_table: bool) -> np.ndarray:

@@ -74,6 +74,16 @@ class Solution:
         rates = self.expanded(_real_rows(weights) @ self._pairs)
         return rates.reshape(*weights.shape[:2], -1, self.system.fields)
 
+    def ripples(self) -> np.ndarray:
+        """The size of what the inputs' last misfits make of the state and of each time term's
+        ∂^α U, as (1 + terms, nodes, fields). They are small but fast, and so show in a flux."""
+        points, total = self.convolution.contour.points, 0.0
+        for j, each in enumerate(self.convolution.inputs):
+            k = np.abs(np.log(np.abs(points) / each.last_frequency)).argmin()
+            response = self.expanded(_pairs(self.responses[None, k, None, j]))
+            total += each.last_gap * np.outer(np.abs(self._symbols[k]), np.hypot(*response))
+        return np.reshape(total, (len(self._symbols.T), -1, self.system.fields))
+
     def functionals(self, weights: np.ndarray, times: np.ndarray) -> np.ndarray:
         """Σ weights · U, plus like sums of each time term's ∂^α U, as (times, functionals).
 

@@ -196,7 +196,7 @@ class Simulation:
             return Record(step, observables, [(t, u[self._shown]) for t, u in frames], samples)
 
         if not self._saved:
-            yield record(_stationary_step(0, 0.0, self.initial), [(0.0, self.initial)])
+            yield record(_lone_step(0, 0.0, self.initial), [(0.0, self.initial)])
         pending = self._pending()
         due = [] if pending is None else pending[::-1]
         for step in self.scheme.steps():
@@ -220,30 +220,34 @@ class Simulation:
 
         With a given number of steps, a second run may be needed; the histories are freed for it.
         """
-        scheme, error = self.scheme, self.scheme.error
+        scheme, error, inertia = self.scheme, self.scheme.error, self.scheme.inertia_error()
         if self._verification and isinstance(scheme, Scheme):
             for storage in scheme.storages:
                 storage.close()
-            error = self._verification.error(self.initial, self._rerun)
+            if (found := self._verification.error(self.initial, self._rerun)) is not None:
+                error, inertia = found
         if error is None:
             return
         if isinstance(scheme, Scheme):  # Newton's method leaves an error too, of unknown sign
             left = scheme.solver.newton.convergence.tolerance * scheme.state
             error = error + np.copysign(left, error)
-        observed = np.array([list(self.observed_errors(error, *scheme.alternatives).values())])
-        self.bars = self.bars.joined("time", self.spec, (), observed, field_sizes(self.comm, error))
-
-    def observed_errors(self, error: np.ndarray | None, *others: np.ndarray) -> dict[str, float]:
-        """How much each observable changes with an error in the present state: the most, if there
-        are several."""
-        if error is None:
-            return dict.fromkeys(self.spec.observe, 0.0)
-        scheme = self.scheme
-        now, *changed = (
-            self.observer(_stationary_step(scheme.index, scheme.time, scheme.state - each))
-            for each in (0, error, *others)
+        observed = self.observed_errors([error, *scheme.alternatives], inertia)
+        self.bars = self.bars.joined(
+            "time", self.spec, (), observed[None], field_sizes(self.comm, error)
         )
-        return {name: max(abs(now[name] - each[name]) for each in changed) for name in now}
+
+    def observed_errors(self, errors: list[np.ndarray], inertia: Any = 0.0) -> np.ndarray:
+        """How much each observable changes with the worst of these errors in the present state,
+        and with one in its inertia."""
+        scheme = self.scheme
+
+        def values(error: Any, inertia: Any) -> np.ndarray:
+            step = _lone_step(scheme.index, scheme.time, scheme.state - error, inertia)
+            return np.array(list(self.observer(step).values()))
+
+        now = values(0.0, 0.0)
+        of_state = np.max([np.abs(values(each, 0.0) - now) for each in errors], axis=0)
+        return of_state + np.abs(values(0.0, inertia) - now)
 
     @contextmanager
     def _rerun(self, steps: int) -> Iterator[Scheme]:
@@ -275,9 +279,9 @@ class Simulation:
             self._stack.close()
 
 
-def _stationary_step(index: int, time: float, state: np.ndarray) -> Step:
-    """A state as a step in which nothing moves."""
-    return Step(index, time, state, lambda _: state, lambda: np.zeros(state.shape))
+def _lone_step(index: int, time: float, state: np.ndarray, inertia: Any = 0.0) -> Step:
+    """A state as a step that has no past."""
+    return Step(index, time, state, lambda _: state, lambda: np.zeros(state.shape) + inertia)
 
 
 def _read_mesh(spec: Spec, available: int) -> MeshData:

@@ -8,6 +8,7 @@ So no step is ever taken back.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -104,6 +105,7 @@ class AdaptiveRadau(Scheme):
             if self._error_ratios(pair)[0]:
                 worst = np.maximum(worst, field_sizes(self.problem.comm, self._global.value))
             self.error, attempts.unseen = self._global.value, 0
+            self.inertia_error = partial(pair.inertia_error, self.problem)
             if pair.until >= end * (1 - SAME):
                 rounding = self._control.rounding_by(end)
                 self.error = self.error + rounding

@@ -61,6 +61,16 @@ class Pair:
         """The end value of the long step minus that of the two short ones."""
         return self.long[1][-1] - self.halves[0][1][-1] - self.halves[1][1][-1]
 
+    def inertia_error(self, problem: Problem) -> np.ndarray:
+        """Of Σ M ∂^α U at the end. Collective.
+
+        As a slope of the stages' polynomial, it has only the order of their number.
+        """
+        long, short = (each.inertia(problem, found) for each, found in (self.long, self.halves[1]))
+        stages = len(self.long[1])
+        most = gain(stages, self.until - self.begin, self.age)
+        return (long - short) / min(most, 2 ** (stages - 1))
+
 
 def gain(stages: int, tau: float, age: float) -> float:
     """The long step's difference from the pair, over the pair's own error.

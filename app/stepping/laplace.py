@@ -1,7 +1,7 @@
 """A linear problem's solution by Laplace inversion, handed out as if it were made in steps."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 import numpy as np
@@ -16,6 +16,7 @@ from app.linear.system import Probing, linear_system
 from app.machine.collectives import field_sizes, with_sizes
 from app.space.problem import Problem
 from app.stepping.adaptive import BETWEEN_FRAMES
+from app.stepping.control import FINEST
 from app.stepping.radau import SAME
 from app.stepping.scheme import Integrator, Snapshot, Step
 
@@ -55,8 +56,11 @@ class LaplaceInversion(Integrator):
         self._rates = _InBlocks(solution.rates, demands.times, initial.size * len(problem.terms))
         # An observable with weights of both signs may be blind to an error of one sign.
         change = solution.states(demands.times[-1:])[0] - initial
+        self._final_error += FINEST * np.abs(initial + change)
         sizes = field_sizes(problem.comm, self._final_error)
-        self.alternatives = [with_sizes(problem.comm, change, sizes)]
+        ripple, *rates = solution.ripples()
+        self.alternatives = [with_sizes(problem.comm, change, sizes), ripple]
+        self.inertia_error = partial(self._with_mass, rates)
 
     @property
     def counts(self) -> Counter[str]:
@@ -77,8 +81,11 @@ class LaplaceInversion(Integrator):
             )
 
     def _inertia(self, t: float) -> np.ndarray:
+        return self._with_mass(self._rates(t))
+
+    def _with_mass(self, rates: Iterable[np.ndarray]) -> np.ndarray:
         out = np.zeros(self.problem.shape)
-        for term, rate in zip(self.problem.terms, self._rates(t)):
+        for term, rate in zip(self.problem.terms, rates):
             self.problem.add_mass(term, rate[:, term.of], out)
         return out
 

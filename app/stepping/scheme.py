@@ -56,6 +56,8 @@ class Integrator(ABC):
         self.index, self.time, self.state = 0, 0.0, initial.copy()
         self.error: np.ndarray | None = None  # an estimate of the state's, if the scheme makes one
         self.alternatives: list[np.ndarray] = []  # errors as likely, if that one has no signs
+        # Gives the error in the last step's `inertia`, which an outflux contains.
+        self.inertia_error: Callable[[], np.ndarray] = lambda: np.zeros(problem.shape)
         self.needs_check = False  # whether steps of a given number may have been too few
         self.variation: Variation | None = None  # of the fields, with a given number of steps
         # Told of work that yields no step. It may save the scheme, or stop it by an exception.

@@ -49,6 +49,7 @@ class Verification:
         self._times: list[float] = times[chosen].tolist()
         self._kept: dict[float, tuple[np.ndarray, float]] = {}  # the state and the step, by time
         self._last, self._thresholds = scheme.time, Thresholds(problem)
+        self._inertia: Callable[[], np.ndarray] | None = None  # of the last step
         self._before = scheme.state.copy() if self._thresholds else None
         self._jumped = False  # if a coefficient has jumped, two runs may agree by chance
         self._missed = np.zeros(problem.shape[1]), 0.0, ""  # the largest hidden effect: when, whose
@@ -59,7 +60,7 @@ class Verification:
             self._kept[t] = step.at(t), step.time - self._last
         if self._before is not None and self._scheme.solver.newton.description:
             self._look_between(step)
-        self._last = step.time
+        self._last, self._inertia = step.time, step.inertia
 
     def _look_between(self, step: Step) -> None:
         """Record the effect of any narrow band of a coefficient that the step passed over."""
@@ -89,7 +90,7 @@ class Verification:
         return [t for t in self._times if begin * (1 + 1e-12) <= t < until * (1 + 1e-12)]
 
     def error(self, initial: np.ndarray, rerun: Rerun) -> np.ndarray | None:
-        """The last state's error, or None where none is known. Warns of a large error."""
+        """The errors of the last step's state and inertia, if known. Warns of a large error."""
         scheme, time = self._scheme, self._problem.spec.time
         assert time.steps and scheme.variation
         self._kept.setdefault(time.end, (scheme.state, time.end / time.steps))
@@ -125,7 +126,8 @@ class Verification:
     def _compare(
         self, rerun: Rerun, steps: int, heartbeat: Heartbeat
     ) -> tuple[np.ndarray, np.ndarray]:
-        """This run minus one with `steps` steps: the sizes by time and field, and the last one."""
+        """This run minus one with `steps` steps: the sizes by time and field, and the
+        differences of the last state and of its inertia."""
         sizes, before = [], 0.0
         with quiet(), rerun(steps) as other:
             if steps < (self._problem.spec.time.steps or 0):  # twice the steps decide, if it fails
@@ -137,7 +139,8 @@ class Verification:
                         sizes.append(field_sizes(self._problem.comm, difference))
                 before = step.time
                 heartbeat(f"checking the error: step {step.index} of {steps}")
-        return np.array(sizes), difference
+            inertia = self._inertia() - step.inertia() if self._inertia else 0 * difference
+        return np.array(sizes), np.array([difference, inertia])
 
     def _warn(self, errors: np.ndarray, variation: np.ndarray) -> None:
         problem, order = self._problem, self._span

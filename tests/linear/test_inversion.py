@@ -257,3 +257,32 @@ def test_steps_take_over_when_a_run_goes_on_beyond_what_inversion_can_do(tmp_pat
 def test_a_named_scheme_is_kept():
     base = case(time={"tolerance": 1e-4, "scheme": "radau"}, initial="x")
     assert app.run(base).summary["scheme"] == "radau"
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+@pytest.mark.parametrize(("alpha", "rate"), [(0.5, 2.5), (0.8, 2), (1, 7)])
+def test_the_bars_hold_where_a_mode_grows(alpha, rate, tolerance):
+    given = case(box(1, 4), {"tolerance": tolerance}, alpha=alpha, reaction=f"{rate}*u", initial=1)
+    result = app.run(given.replace({"observe.mass.integral": "u"}))
+    error = abs(result.observables["mass"][-1] - mittag_leffler(alpha, np.array([rate]))[0])
+    assert result.summary["scheme"] == "laplace"
+    assert error < result.summary["errors"]["mass"]["time"]
+
+
+@pytest.mark.parametrize(
+    "time",
+    [
+        {"tolerance": 1e-3},
+        {"tolerance": 1e-6},
+        {"tolerance": 1e-3, "scheme": "radau"},
+        {"tolerance": 1e-6, "scheme": "radau"},
+        {"steps": 200},
+    ],
+)
+def test_an_outfluxs_bar_holds_the_error_in_the_slope_of_a_boundary_value(time):
+    """u = sin 50t everywhere, so nothing flows; the computed flux is the slope's error alone."""
+    keys = {"source": "50*cos(50*t)", "boundary": {"xmin": {"value": "sin(50*t)"}}}
+    given = case(box(1, 10), time, alpha=1, diffusion=1e-3, **keys)
+    result = app.run(given.replace({"observe.out": {"outflux": "u", "over": "xmin"}}))
+    error, bar = abs(result.observables["out"][-1]), result.summary["errors"]["out"]["time"]
+    assert bar / 100 < error < 2 * bar
