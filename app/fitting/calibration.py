@@ -18,7 +18,7 @@ from app.fitting.objective import Objective
 from app.fitting.observations import Parameters, observations_of, parameters_of
 from app.fitting.ordinary import ordinary_fit
 from app.fitting.report import Fit, Uncertainty, report
-from app.fitting.ridges import BETTER
+from app.fitting.ridges import is_better
 from app.fitting.search import minimise
 from app.machine.collectives import Comm
 
@@ -101,7 +101,7 @@ class Calibration:
                 else []
             )
             rival, self._stage = min(rivals, key=lambda trial: trial.rss), "fitting"
-            if not left or rival.rss > best.trial.rss - BETTER * objective.variance(rival.rss):
+            if not left or not is_better(objective, rival, best.trial):
                 break
             best = self._confirmed(self._minimum(rival.values) or best)
         self._stage = "checking the mesh and the steps"

@@ -21,6 +21,8 @@ STEEPEST = 3  # decades in one parameter for each in the leading one: more is a 
 ENTANGLED = 0.1  # of the largest singular value: weaker directions mix several parameters
 PROBE, STRAIGHTER = 0.5, 0.03  # a relative move, and how much less it must change the curves
 BETTER = 5 * CREEPING  # in variances: a gain that is worth a new descent
+NUDGE = 7e-4  # a relative move over which a curve is straight, but for its noise
+NOISE_MARGIN = 4  # about five deviations of what that noise does to the sum of squares
 
 
 def walk_ridges(objective: Objective, minimum: Minimum) -> tuple[Trial, Minimum]:
@@ -62,6 +64,22 @@ def _is_of_a_sum(objective: Objective, trial: Trial, direction: np.ndarray) -> b
     return bool(straight < STRAIGHTER * curved)
 
 
+def is_better(objective: Objective, trial: Trial, other: Trial) -> bool:
+    """Whether a trial's gain is worth a descent, and beyond the model's roughness. Collective.
+
+    Far along a ridge, a curve like M·(1 − u) is mostly rounding, and some of that fits the data.
+    """
+    gain, variance = other.rss - trial.rss, objective.variance(trial.rss)
+    if not gain > BETTER * variance:
+        return False
+    values, bounds = trial.values, objective.parameters
+    nudge = NUDGE * np.abs(values)
+    nudge *= (bounds.lower < values - nudge) & (values + nudge < bounds.upper)
+    ends = objective.each([values + nudge, values - nudge])
+    bend = np.linalg.norm(sum(each.residuals - trial.residuals for each in ends))
+    return not np.isfinite(bend) or bool(gain > NOISE_MARGIN * np.sqrt(variance) * bend)
+
+
 def _walk(
     objective: Objective, minimum: Minimum, direction: np.ndarray
 ) -> tuple[Trial, Minimum | None]:
@@ -87,7 +105,7 @@ def _walk(
     last_solve = objective.solves + BUDGET * len(minimum.free)
     while strides and halvings <= HALVINGS and objective.solves < last_solve:
         trial = step(stride := strides.pop(0))
-        if trial and trial.rss < best.rss - BETTER * variance:
+        if trial and is_better(objective, trial, best):
             return trial, None
         if trial and trial.rss < limit:
             with np.errstate(all="ignore"):  # the chord shows the way better than the Jacobian did

@@ -186,10 +186,14 @@ def test_a_plateau_is_found_from_a_guess_at_which_only_early_times_show(kappa):
     assert not words
 
 
-def test_a_ridge_that_ends_limits_its_parameters_on_that_side():
-    """A straight rise fits h(1 − exp(−kt)) best as k → 0, and forbids a large k."""
+@pytest.mark.parametrize("guess", [1e-6, 1e-7, 3e-8])
+def test_a_ridge_that_ends_limits_its_parameters_on_that_side(guess):
+    """A straight rise fits h(1 − exp(−kt)) best as k → 0, and forbids a large k.
+
+    Six decades below these guesses, 1 − u is largely rounding, which must not pass for a minimum.
+    """
     values = noisy(0.1 * TIMES + 2e-4 * TIMES**2)
-    given = decay(values, {"k": 1e-6, "h": 1e5}, {"k": {"min": 0}, "h": {"min": 0}})
+    given = decay(values, {"k": guess, "h": 0.1 / guess}, {"k": {"min": 0}, "h": {"min": 0}})
     fit = app.calibrate(given.replace({"observe.y.average": "h*(1 - u)"}))
 
     def rss(k):
