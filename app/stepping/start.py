@@ -50,12 +50,14 @@ def correction_is_sound(solver: StepSolver, first: StepEquation, increments: np.
     if solver.is_ambiguous(first):  # no start mends steps that long, and that has been said
         return solver.solve(first, increments)
     residual, jacobians = problem.residual(first.start, t), newton.counts["jacobians"]
-    linear = newton.response(-residual)
+    method, linear = newton.description, newton.response(-residual)
     kept = newton.damped([linear[:, term.of] for term in problem.terms])
     if _is_stiff(problem, first.start, linear, linear - kept) or not solver.solve(
         first, increments
     ):
         return False
+    if newton.description != method:  # multigrid has failed, so its responses meant nothing
+        return correction_is_sound(solver, first, increments)
     if problem.is_linear:
         return True
     # A Jacobian from the step's end, where a sink may be steep, would make any relaxing look small.
