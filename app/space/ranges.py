@@ -31,6 +31,7 @@ SAMPLES = 32  # of position, time and the other fields, at which coefficients ar
 # Heuristics that tell a crossing from an undershoot: larger ones notice a true crossing later.
 UNDERSHOOT = 1e-2  # of a field's span or of its rates: less is put down to the discretisation
 NOISE = 1e-9  # likewise, but put down to rounding
+HELD = 0.5  # of the chord's pull: a weaker push has not brought the field to where it is
 VICINITY = 1e-6  # of a limit's reach or level: NOISE times the rates this far in is their rounding
 RESOLUTION = 1e-2  # of a barrier's scale: the least distance that matters where the slope is finite
 
@@ -238,12 +239,13 @@ class Ranges:
                 if some > max(NOISE * self.peaks[limit.field], undershoot):
                     return limit
                 continue
-            rows = [[distance[fixed].max(initial=0), self.peaks[limit.field] * NOISE]]
+            rows = [[distance[fixed].max(initial=0), self.peaks[limit.field] * NOISE, 0.0]]
             distance[fixed] = 0
-            beside, within = held.copy(), held.copy()
+            beside, within, reached = held.copy(), held.copy(), held.copy()
+            reached[:, limit.field] = state[:, limit.field]
             beside[:, limit.field] -= limit.side * ROUNDING * abs(barrier.level)
             depth = limit.reach
-            if not barrier.beyond:  # passing does no harm, so only rounding is ruled out
+            if not barrier.beyond:  # any true push counts, however high the field once was
                 within += self.peaks
                 depth = min(depth, VICINITY * max(depth, abs(barrier.level)))
             within[:, limit.field] = barrier.level - limit.side * depth
@@ -256,10 +258,16 @@ class Ranges:
                 rates = limit.side * np.nan_to_num(rates[:, at], posinf=0, neginf=0)
                 # What the level's rounding makes of a steep rate must not end the run.
                 pushes = rates[0] - np.abs(rates[1] - rates[0]) * bool(barrier.beyond)
-                rows.append([pushes[distance[at] > 0].max(initial=0), magnitude(rates)])
-            push, size = largest(self._nodes.comm, rows).T
-            # Another field's undershoot gives a small push, which must not end the run.
-            if np.any(push > size * (UNDERSHOOT if barrier.beyond else NOISE)):
+                crossed, pull = distance[at] > 0, 0.0
+                if not (barrier.beyond or limit.transport):
+                    there, here = (self.sample(coefficient, t, each) for each in (reached, held))
+                    pull = magnitude(np.nan_to_num(there - here)[at][crossed])
+                rows.append([pushes[crossed].max(initial=0), magnitude(rates), pull])
+            push, size, pull = largest(self._nodes.comm, rows).T
+            # Another field's undershoot gives a small push, which must not end the run. And a push
+            # takes the field only as far as it can hold against the chord: the rest is undershoot.
+            least = size * (UNDERSHOOT if barrier.beyond else NOISE)
+            if np.any(push > np.maximum(least, HELD * pull)):
                 return limit
         return None
 

@@ -81,8 +81,12 @@ class Verification:
         """At a switch, a reaction may be steep for a moment only, even within a step."""
         growth, tau = self._scheme.solver.newton.growth, step.time - self._last
         shifts = self._problem.shifts(tau, step.time)
-        for share in np.linspace(0, 1, MOMENTS):
-            t, state = self._last + share * tau, before + share * (step.state - before)
+        shares = np.linspace(0, 1, MOMENTS).tolist()
+        moments = [(self._last + s * tau, before + s * (step.state - before)) for s in shares]
+        # Other fields may have thrown the switch late in the step, before this one could answer.
+        for own in np.eye(before.shape[1], dtype=bool):
+            moments.append((step.time, np.where(own, before, step.state)))
+        for t, state in moments:
             if (ratio := growth.bounds(state, t, shifts).ratio.max()) > self._steepest[0]:
                 self._steepest = ratio, {t: (state, tau)}
 
@@ -95,13 +99,19 @@ class Verification:
         assert time.steps and scheme.variation
         self._kept.setdefault(time.end, (scheme.state, time.end / time.steps))
         variation = scheme.variation.overall
-        if np.any(self._missed[0] > TOO_LARGE * variation):
+        if has_missed := np.any(self._missed[0] > TOO_LARGE * variation):
             log.warning(
                 f"{self._missed[2]} has a peak or a band in a field, which the step to t = "
                 f"{self._missed[1]:.6g} passes over. Take more steps, or set time.tolerance."
             )
-        if not (scheme.solver.was_ambiguous and len(variation) == 1):  # that has had its warning
-            self._check_growth(scheme, initial, variation)
+        was_warned = scheme.solver.was_ambiguous and len(variation) == 1
+        is_in_doubt = was_warned or self._misses_growth(scheme, initial, variation) or has_missed
+        found = self._by_second_run(rerun, variation)
+        return None if is_in_doubt else found  # both runs may be on one false branch
+
+    def _by_second_run(self, rerun: Rerun, variation: np.ndarray) -> np.ndarray | None:
+        scheme, time = self._scheme, self._problem.spec.time
+        assert time.steps
         if not (scheme.needs_check or scheme.solver.was_ambiguous or self._jumped):
             return None
         gain = 2 ** min(expected_order(self._problem).value, 1 if self._jumped else SAFE_ORDER)
@@ -158,12 +168,12 @@ class Verification:
             f"by a run with twice the steps.{unstable} Take more steps, or set time.tolerance."
         )
 
-    def _check_growth(self, scheme: Scheme, initial: np.ndarray, variation: np.ndarray) -> None:
+    def _misses_growth(self, scheme: Scheme, initial: np.ndarray, variation: np.ndarray) -> bool:
         """Warn of a mode that the steps damp or reverse, which a second run may miss too."""
         problem, time = self._problem, self._problem.spec.time
         assert time.steps
         if not problem.may_grow:
-            return
+            return False
         e_foldings = 1.0 if time.is_bdf else RADAU_E_FOLDINGS
         stability = Stability(problem, scheme.solver.newton.growth, e_foldings)
         moving = scheme.state != initial
@@ -171,9 +181,10 @@ class Verification:
         looks = list((first | self._kept | self._steepest[1]).items())
         if not problem.is_pointwise:  # with no bound to spare them, each takes a dozen solves
             looks = looks[:: max(1, (len(looks) + 1) // MOST_LOOKS)]
+        misses = False
         for t, (state, tau) in looks:
             scheme.heartbeat(f"looking for growing modes at t = {t:.4g}")
-            if tau > (limit := stability.limit(state, t, tau, moving, variation)):
+            if misses := tau > (limit := stability.limit(state, t, tau, moving, variation)):
                 log.warning(
                     f"time.steps: near t = {t:.3g} a mode grows or turns faster than the steps can "
                     f"follow, and they may damp it away. It needs steps below {limit:.2g}: take "
@@ -181,3 +192,4 @@ class Verification:
                 )
                 break
         stability.close()
+        return misses

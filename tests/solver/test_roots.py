@@ -210,3 +210,20 @@ def test_a_crossing_counts_however_high_the_field_once_was(initial, push):
     u = {"alpha": 1, "diffusion": 0, "reaction": "-u^2", "initial": initial} | push
     found = final(case(box(1, 2), {"end": 2.5, "tolerance": 1e-7}, **u))
     assert found == pytest.approx(np.tan(np.arctan(initial) - 2.5), rel=1e-3)
+
+
+@pytest.mark.parametrize("steps", [50, 200])
+@pytest.mark.parametrize("source", [-1e-6, -1e-12])
+def test_a_weak_push_does_not_turn_an_undershoot_into_a_crossing(source, steps):
+    """Late on, ∂^α u is nearly −(1 − u) t^−α/Γ(1 − α), which the sink balances."""
+    keys = {"reaction": "-20*u^2/(0.01^2 + u^2)", "source": source, "initial": 1}
+    found = final(case(box(1, 2), {"steps": steps}, alpha=0.9, diffusion=0, **keys))
+    balance = brentq(lambda u: 20 * u**2 / (1e-4 + u**2) - (1 - u) / gamma(0.1), 0, 0.1)
+    assert found == pytest.approx(balance, rel=0.02)
+
+
+def test_growth_that_another_field_switches_on_late_in_a_step_is_warned_of(caplog):
+    u = {"alpha": 0.9, "diffusion": 0, "reaction": "1e3*(w > 0.33)*(u - u^3)", "initial": 0.3}
+    fields = {"u": u, "w": {"alpha": 0.9, "diffusion": 0, "source": 1}}
+    result = app.run(case(box(1, 2), {"steps": 50}, fields))
+    assert "a mode grows" in caplog.text and not result.summary["errors"]
