@@ -1,4 +1,4 @@
-# subdiffx on upstream's DOLFINx. Not tried. After `conda env create -f environment.yml` and
+# subdiffx on upstream's DOLFINx. After `conda env create -f environment.yml` and
 # `conda activate subdiffx`, run `pip install --no-deps .`: plain pip would add a second DOLFINx.
 name: subdiffx
 channels: [conda-forge]
