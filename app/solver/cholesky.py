@@ -15,9 +15,8 @@ from petsc4py import PETSc
 from app.machine.collectives import Comm
 from app.space.jit import compile_library
 
-PANEL = 4  # columns that share their indices, at most: their sums still fit in registers
-NEIGHBOURHOOD = 2048  # panels that may change places: their unknowns stay in cache together
-CACHE_LINE = 8  # doubles: a node's stages are aligned so that they never straddle two lines
+PANEL = 4  # columns that share their indices in `cholesky.c`: wider panels store too many zeros
+CACHE_LINE = 8  # doubles
 
 
 class PanelCholesky:
@@ -30,8 +29,7 @@ class PanelCholesky:
     def __init__(self, stages: int, ordering: str, comm: Comm) -> None:
         self._width, self._ordering, self._comm = 1 << (stages - 1).bit_length(), ordering, comm
         source = Path(__file__).with_suffix(".c").read_text(encoding="utf-8")
-        definitions = f"#define WIDTH {self._width}\n#define PANEL {PANEL}\n"
-        self._library = compile_library(definitions + source, comm)
+        self._library = compile_library(f"#define WIDTH {self._width}\n{source}", comm)
         self._order = np.zeros(0, np.int32)
 
     def setUp(self, pc: PETSc.PC) -> None:
@@ -41,50 +39,45 @@ class PanelCholesky:
         whole = matrix.getRedundantMatrix(self._comm.size) if self._comm.size > 1 else matrix
         starts, columns, values = whole.getValuesCSR()
         if not len(self._order):
-            self._reorder(whole, starts, columns)
-            self._lay_out()
+            orders = whole.getOrdering(self._ordering)
+            self._lay_out(orders[0].getIndices().astype(np.int32), starts, columns)
+            for each in orders:
+                each.destroy()
         whole.destroy(), matrix.destroy()
         n, size = len(self._order), self._first[-1]
-        factor = self._first, np.zeros(size, np.int32), np.zeros(size), np.zeros(n)
+        factor = self._first, np.zeros(size, np.int32), np.zeros(size)
         work = [np.zeros(n, kind) for kind in (np.int64, np.int32, np.int32, float)]
         given = *self._pattern, values[self._entries], self._parent
-        self._library.factorise(*_for_c(n, *given, *factor, *work))
+        self._library.factorise(*_for_c(n, *given, *factor, self._inverse_pivots, *work))
         self._library.pack(*_for_c(len(self._panels[0]), *factor, *self._panels))
 
-    def _reorder(self, whole: PETSc.Mat, starts: np.ndarray, columns: np.ndarray) -> None:
-        """Choose the order of elimination, and find the matrix's pattern in that order."""
-        orders = whole.getOrdering(self._ordering)
-        self._order = order = orders[0].getIndices().astype(np.int32)
-        for each in orders:
-            each.destroy()
+    def _lay_out(self, order: np.ndarray, starts: np.ndarray, columns: np.ndarray) -> None:
+        """Find the factor's pattern for an order of elimination, and make room for its panels."""
+        n = len(order)
+        self._analyse(order, starts, columns)
+        # A postorder has the same fill, and there neighbouring columns have most rows in common.
+        places, room = np.zeros((2, n), np.int32)
+        self._library.postorder(*_for_c(n, self._parent, places, room))
+        blocks = self._analyse(order[np.argsort(places)], starts, columns)
+        below = np.zeros(PANEL * blocks.sum(), np.int32)
+        self._panels = blocks, below, _aligned(PANEL**2 * (len(blocks) + blocks.sum()))
+        self._inverse_pivots = _aligned(PANEL * len(blocks))
+        self._work = _aligned(PANEL * len(blocks) * self._width)
+        arrays = *self._panels, self._inverse_pivots, self._order, self._work
+        self._arguments = _for_c(n, len(blocks), *arrays)
+
+    def _analyse(self, order: np.ndarray, starts: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Adopt an order of elimination; the number of each panel's blocks below the diagonal."""
+        self._order, n, panels = order, len(order), -(-len(order) // PANEL)
         lengths = np.diff(starts)[order]
         offsets = np.append(0, lengths.cumsum(dtype=np.int64))
         self._entries = np.repeat(starts[order] - offsets[:-1], lengths) + np.arange(offsets[-1])
         self._pattern = offsets, np.argsort(order).astype(np.int32)[columns[self._entries]]
-
-    def _lay_out(self) -> None:
-        """Find the factor's pattern, and make room for its panels."""
-        n = len(self._order)
-        self._parent, heights, seen = np.zeros((3, n), np.int32)
-        counts = np.zeros(n, np.int64)
-        self._library.analyse(*_for_c(n, *self._pattern, self._parent, heights, counts, seen))
-        self._first, columns = np.append(0, counts.cumsum()), np.arange(n)
-        # A column that has its successor's rows, and the successor besides, may share its panel.
-        alike = (self._parent[:-1] == columns[1:]) & (counts[:-1] == counts[1:] + 1)
-        places = columns - np.maximum.accumulate(np.where(np.append(False, alike), 0, columns))
-        heads = np.flatnonzero(places % PANEL == 0)
-        sizes = np.diff(heads, append=n)
-        tails = heads + sizes - 1
-        # Panels of one height do not wait for each other, and like ones in a row branch alike.
-        turn = np.lexsort(
-            (counts[tails], sizes, heights[tails], np.arange(len(heads)) // NEIGHBOURHOOD)
-        )
-        heads, sizes, lengths = heads[turn], sizes[turn], counts[tails[turn]]
-        below, packed = np.zeros(lengths.sum(), np.int32), np.zeros(sizes @ (sizes + lengths))
-        self._panels = *np.array([heads, sizes, lengths], np.int32), below, packed
-        work = np.zeros(n * self._width + CACHE_LINE)
-        self._work = work[-work.ctypes.data // work.itemsize % CACHE_LINE :]
-        self._arguments = _for_c(n, len(sizes), *self._panels, self._order, self._work)
+        self._parent, rows, *work = (np.zeros(size, np.int32) for size in (n, panels) * 2)
+        counts = np.zeros(PANEL * panels, np.int64)
+        self._library.analyse(*_for_c(n, *self._pattern, self._parent, counts, rows, *work))
+        self._first = np.append(0, counts.cumsum())
+        return -(-rows // PANEL)
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         self._solve(x.array_r[None], y.array_w[None])
@@ -108,3 +101,9 @@ class PanelCholesky:
 def _for_c(*arguments: Any) -> list[Any]:
     """Integers as they are, and arrays as pointers, which do not keep them alive."""
     return [a if isinstance(a, int) else ctypes.c_void_p(a.ctypes.data) for a in arguments]
+
+
+def _aligned(size: int) -> np.ndarray:
+    """Zeros that begin at a cache line, so that no vector register's load straddles two."""
+    zeros = np.zeros(size + CACHE_LINE)
+    return zeros[-zeros.ctypes.data // zeros.itemsize % CACHE_LINE :][:size]

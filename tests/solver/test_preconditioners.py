@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 import app
-from app.solver import cholesky, stages
+from app.solver import stages
 from app.solver.cholesky import PanelCholesky
 from app.solver.thinning import thinned
 from tests.support import ZERO, assert_same, case, python
@@ -21,26 +21,54 @@ def as_petsc(matrix):
     return PETSc.Mat().createAIJ(matrix.shape, csr=csr, comm=MPI.COMM_SELF)
 
 
-@pytest.mark.parametrize(("sides", "ordering"), [(1, "nd"), (3, "rcm"), (5, "natural")])
-@pytest.mark.parametrize("density", [0, 0.005, 0.1])
-@pytest.mark.parametrize("neighbourhood", [7, cholesky.NEIGHBOURHOOD])
-def test_the_factor_in_panels_solves(sides, ordering, density, neighbourhood, monkeypatch):
-    monkeypatch.setattr(cholesky, "NEIGHBOURHOOD", neighbourhood)
-    rng = np.random.default_rng(0)
-    root = sparse.csr_array(rng.random((200, 200)) * (rng.random((200, 200)) < density))
-    matrix = root @ root.T + sparse.eye_array(200)
+def in_panels(matrix, sides, ordering):
+    """PETSc's copy of the matrix, and a function that solves with it for loads (sides, n)."""
     pc, operator = PETSc.PC().create(MPI.COMM_SELF), as_petsc(matrix)
     pc.setType("python")
     pc.setPythonContext(PanelCholesky(sides, ordering, MPI.COMM_SELF))
     pc.setOperators(operator)
-    loads = rng.random((sides, 200))
-    given = PETSc.Mat().createDense((200, sides), array=loads.ravel(), comm=MPI.COMM_SELF)
-    solved = given.duplicate()
-    for factor in (1, 3):  # the second factorisation reuses the pattern
-        operator.scale(factor)
-        pc.matApply(given, solved)
-        expected = spsolve(factor * matrix.tocsc(), loads.T).reshape(200, sides)
-        np.testing.assert_allclose(solved.getDenseArray(), expected, atol=1e-12)
+
+    def solve(loads):
+        given = PETSc.Mat().createDense(loads.T.shape, array=loads.ravel(), comm=MPI.COMM_SELF)
+        pc.matApply(given, solved := given.duplicate())
+        return solved.getDenseArray().T.copy()
+
+    return operator, solve
+
+
+@pytest.mark.parametrize(("sides", "ordering"), [(1, "nd"), (2, "nd"), (3, "rcm"), (5, "natural")])
+@pytest.mark.parametrize("density", [0, 0.005, 0.1])
+def test_the_factor_in_panels_solves(sides, ordering, density):
+    rng = np.random.default_rng(0)
+    for n in (1, 2, 7, 200, 201, 202, 203):  # the last panel has every width
+        root = sparse.csr_array(rng.random((n, n)) * (rng.random((n, n)) < density))
+        matrix, loads = root @ root.T + sparse.eye_array(n), rng.random((sides, n))
+        operator, solve = in_panels(matrix, sides, ordering)
+        for factor in (1, 3):  # the second factorisation reuses the pattern
+            operator.scale(factor)
+            expected = spsolve(factor * matrix.tocsc(), loads.T).reshape(n, sides)
+            np.testing.assert_allclose(solve(loads).T, expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("sides", [1, 3])
+def test_the_factor_in_panels_is_backward_stable(sides):
+    """Diffusion that jumps by up to twelve decades from one edge of a grid to the next."""
+    rng, step, same = np.random.default_rng(0), sparse.eye_array(22, 21, k=-1), sparse.eye_array(21)
+    step = step - sparse.eye_array(22, 21)
+    gradient = sparse.vstack([sparse.kron(step, same), sparse.kron(same, step)])
+    diffusion = sparse.diags_array(10 ** rng.uniform(-6, 6, gradient.shape[0]))
+    matrix, loads = gradient.T @ diffusion @ gradient, rng.standard_normal((sides, 21**2))
+    solved = in_panels(matrix, sides, "nd")[1](loads).T
+    scale = np.sqrt(matrix.diagonal())[:, None]
+    assert np.abs((matrix @ solved - loads.T) / scale).max() < 1e-14 * np.abs(scale * solved).max()
+
+
+@pytest.mark.parametrize("sides", [1, 3])
+def test_an_undefined_load_does_not_spoil_the_next_solve(sides):
+    matrix, loads = chain(-1, 0.1, 1), np.ones((sides, 30))
+    solve = in_panels(matrix, sides, "nd")[1]
+    assert np.isnan(solve(np.nan * loads)).all()
+    np.testing.assert_allclose(solve(loads), loads)
 
 
 def chain(near, far, excess):
