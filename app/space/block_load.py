@@ -17,39 +17,52 @@ from dolfinx import fem
 from app.space.c_code import UnsupportedError, statements
 from app.space.jit import compile_library
 
-LANES = 16  # cells in a block: a few vector registers' worth, so that their work overlaps
+# A rule with few points is written out whole, so that a cell's sums stay in registers.
+FEW_POINTS = 16
+# Cells in a block: some vector registers' worth, so that their work overlaps, as few points' does.
+LANES, LANES_FOR_FEW = 16, 8
 CHUNK = 2**14  # cells measured at a time, to keep the temporaries small
 
 _SOURCE = Template("""
 #include <math.h>
 #include <stdint.h>
-enum { LANES = $lanes, POINTS = $points, NODES = $nodes, FIELDS = $fields };
+enum { LANES = $lanes, POINTS = $points, GROUP = $group, NODES = $nodes, FIELDS = $fields };
 static const double weights[POINTS] = $weights;
 $tables
-void add_load(int64_t cells, const double *restrict volumes, const int32_t *restrict dofs,
-              const double *restrict constants, const void *const *arrays, double *restrict out) {
-  for (int64_t first = 0; first < cells; first += LANES) {
-    const int count = cells - first < LANES ? cells - first : LANES;
-    double sums[NODES][LANES] = {{0}};
-    $declarations
-    for (int l = 0; l < LANES; l++) {
-      const int64_t cell = first + (l < count ? l : 0);
-      $gathers
-    }
-    for (int q = 0; q < POINTS; q++) {
+static inline __attribute__((always_inline))
+void add_block(int64_t first, int count, const double *restrict volumes,
+               const int32_t *restrict dofs, const double *restrict constants,
+               const void *const *arrays, double *restrict out) {
+  double sums[NODES][LANES] = {{0}};
+  $declarations
+  for (int l = 0; l < LANES; l++) {
+    const int64_t cell = first + (l < count ? l : 0);
+    $gathers
+  }
+  for (int group = 0; group < POINTS; group += GROUP) {
 #pragma GCC unroll 1
-      for (int l = 0; l < LANES; l++) {
+    for (int l = 0; l < LANES; l++) {
+#pragma GCC unroll 64
+      for (int i = 0; i < GROUP; i++) {
+        const int q = group + i;
         $body
         const double weighted = weights[q] * $value;
 #pragma GCC unroll 64
         for (int a = 0; a < NODES; a++) sums[a][l] += test[q][a] * weighted;
       }
     }
-    for (int l = 0; l < count; l++)
-      for (int a = 0; a < NODES; a++)
-        out[(int64_t) dofs[(first + l) * NODES + a] * FIELDS + $field]
-            += volumes[first + l] * sums[a][l];
   }
+  for (int l = 0; l < count; l++)
+    for (int a = 0; a < NODES; a++)
+      out[(int64_t) dofs[(first + l) * NODES + a] * FIELDS + $field]
+          += volumes[first + l] * sums[a][l];
+}
+void add_load(int64_t cells, const double *volumes, const int32_t *dofs, const double *constants,
+              const void *const *arrays, double *out) {
+  int64_t first = 0;
+  for (; first + LANES <= cells; first += LANES)
+    add_block(first, LANES, volumes, dofs, constants, arrays, out);
+  if (first < cells) add_block(first, cells - first, volumes, dofs, constants, arrays, out);
 }
 """)
 # The reads are volatile to keep them single: gather instructions are slower on many processors.
@@ -120,15 +133,16 @@ class BlockLoad:
         return element.tabulate(0, self._points)[0, :, :, 0]
 
     def _source(self, weights: np.ndarray, lines: list[str], value: str) -> str:
-        test = self._basis(self._space)
+        test, few = self._basis(self._space), len(weights) <= FEW_POINTS
         tables = {"test": test} | {f"basis{i}": e[2] for i, e in enumerate(self._inputs.values())}
         inputs = [
             {"i": i, "nodes": basis.shape[1], "stride": stride, "part": part}
             for i, (_, _, basis, stride, part) in enumerate(self._inputs.values())
         ]
         return _SOURCE.substitute(
-            lanes=LANES,
+            lanes=LANES_FOR_FEW if few else LANES,
             points=len(weights),
+            group=len(weights) if few else 1,
             nodes=test.shape[1],
             fields=self._space.dofmap.bs,
             field=min(self._tested),

@@ -79,8 +79,8 @@ class Problem:
         self._slope = self._varying.derivative()
         self.has_constant_jacobian = not (self._varying or self.couplings)
 
-        self._ghosted = fem.Function(self.space).x
-        self._sum, self.values = self._ghosted.array, self.u.x.array  # ghosts included
+        self._ghosted, self._state = fem.Function(self.space).x, self.u.x
+        self._sum, self.values = self._ghosted.array, self._state.array  # ghosts included
         self._factor, self._product = np.zeros((2, *self.shape))
         self._input, self._output = (  # the same memory, as PETSc's vectors
             PETSc.Vec().createWithArray(each, (each.size, None), self.shape[1], self.comm)
@@ -198,7 +198,7 @@ class Problem:
     def set_state(self, state: np.ndarray, t: float) -> None:
         """Make the forms, and the integrals in expressions, see this state."""
         self.values[: state.size] = state.ravel()
-        self.u.x.scatter_forward()
+        self._state.scatter_forward()
         self.translate.set_time(t)
         self._integrals.update()
 
