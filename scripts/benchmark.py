@@ -173,6 +173,8 @@ def main() -> None:
     arguments.output.mkdir(parents=True, exist_ok=True)
     for dim in (1, 2, 3):  # warm the form cache
         product({"mesh.cells": 2, "time.steps": 20}, dim=dim)
+    for time in ({"time.steps": 20}, {"time.tolerance": 1e-2}):  # and the Cholesky factor's C
+        product(time)
     for dim in (2, 3):
         rival("baseline.py", dim, 2, 2, 0.5)
     parts = PARTS | {"fits": partial(fits, cases=arguments.fit)}
