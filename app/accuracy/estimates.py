@@ -105,8 +105,9 @@ def estimate(simulation: Simulation, note: Note) -> None:
     try:
         with quiet():
             own = Trial(case, domain, note)
-            in_time = _in_time(case, own, domain, note)
-            simulation.bars = simulation.bars.joined("time", simulation.spec, *in_time)
+            times, *in_time = _in_time(case, own, domain, note)
+            in_time = list(map(np.add, in_time, simulation.rounded))
+            simulation.bars = simulation.bars.joined("time", simulation.spec, times, *in_time)
             if wants_space:
                 error = _in_space(case, own, domain, note)
                 simulation.bars |= error.bars(case, faceting_error(simulation))

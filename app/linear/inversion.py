@@ -7,7 +7,7 @@
 Where the tolerance cannot be met, ArithmeticError says why, and the caller takes steps instead.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import ceil, log10
 
 import numpy as np
@@ -124,6 +124,18 @@ class Inversion:
             else:
                 break
         raise ArithmeticError("its checks cannot confirm the tolerance")
+
+    def disturbance(self, system: LinearSystem, end: float, load: np.ndarray) -> np.ndarray:
+        """About what a further load does by the end, in the system that was solved last.
+
+        That is the response of one implicit step, as long as the run unless a mode outgrows it.
+        """
+        z = max(_shift(system, end), 1 / end)
+        if self.reduced:
+            return self.reduced.response(z, load)
+        assert self._banded
+        loaded = replace(system, initial=0 * load, loads=load[None], lifts=0 * system.lifts[:1])
+        return self._banded.responses(loaded, np.array([z], complex))[0, 0].real
 
     def _respond(
         self,

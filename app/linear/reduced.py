@@ -127,6 +127,11 @@ class ReducedBasis:
         found = self._solved(self._system.symbols(z), np.zeros((0, self.size)))
         return np.concatenate([found, np.broadcast_to(np.eye(inputs), (len(z), inputs, inputs))], 2)
 
+    def response(self, z: float, load: np.ndarray) -> np.ndarray:
+        """The solution in the basis for another load, with 0 on the Dirichlet nodes."""
+        found = self._solved(self._system.symbols(np.array([z])), self._inner(load[None]))
+        return found[0, -1].real @ self._vectors[: self.size]
+
     def _solved(self, symbols: np.ndarray, further: np.ndarray) -> np.ndarray:
         """The solutions (points, sides, coordinates) for the inputs, and for `further` sides."""
         sides = np.tensordot(symbols, self._inner(self._sides), 1)

@@ -88,6 +88,8 @@ class Simulation:
         self.began = monotonic()
         self.mesh: MeshData | None = None  # on rank 0, if it came from a file
         self.bars = ErrorBars()  # see `estimate_errors`
+        # With a given number of steps, rounding's share in the observables' and the fields' bars.
+        self.rounded: tuple[Any, Any] = 0.0, 0.0
         self.has_samples, self.sampled = bool(len(sample_times(self.spec))), 0
         self._stack = stack = ExitStack()
         try:
@@ -224,6 +226,8 @@ class Simulation:
         if self._verification and isinstance(scheme, Scheme):
             for storage in scheme.storages:
                 storage.close()
+            rounding = self._verification.rounding()
+            self.rounded = self.observed_errors([rounding]), field_sizes(self.comm, rounding)
             if (found := self._verification.error(self.initial, self._rerun)) is not None:
                 error, inertia = found
         if error is None:
@@ -232,9 +236,8 @@ class Simulation:
             left = scheme.solver.newton.convergence.tolerance * scheme.state
             error = error + np.copysign(left, error)
         observed = self.observed_errors([error, *scheme.alternatives], inertia)
-        self.bars = self.bars.joined(
-            "time", self.spec, (), observed[None], field_sizes(self.comm, error)
-        )
+        observed, fields = map(np.add, (observed, field_sizes(self.comm, error)), self.rounded)
+        self.bars = self.bars.joined("time", self.spec, (), observed[None], fields)
 
     def observed_errors(self, errors: list[np.ndarray], inertia: Any = 0.0) -> np.ndarray:
         """How much each observable changes with the worst of these errors in the present state,

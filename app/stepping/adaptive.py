@@ -17,6 +17,7 @@ from app.errors import RunError, log
 from app.fractional.exponentials import Rates
 from app.history.storage import HistoryStorage
 from app.machine.collectives import field_sizes
+from app.solver.rounding import ROUNDED, warn_of_cancellation
 from app.solver.step import StepSolver
 from app.space.problem import Problem
 from app.space.scales import is_lost_in_rounding
@@ -31,7 +32,6 @@ MOST_ATTEMPTS = 5  # limits the work on a problem too sensitive for any steps
 FARTHEST = 1e4  # tolerances: beyond this an attempt says nothing more of use
 BETWEEN_FRAMES = 5.0  # tolerances that a row just before a frame is allowed
 MISSED = 2.0  # tolerances: the estimate is too rough to warn of less
-ROUNDED = 5.0  # like MISSED, where rounding rules: the estimate then errs on the safe side
 
 
 @dataclass
@@ -109,7 +109,7 @@ class AdaptiveRadau(Scheme):
             if pair.until >= end * (1 - SAME):
                 rounding = self._control.rounding_by(end)
                 self.error = self.error + rounding
-                self._warn_of_cancellation(rounding)
+                warn_of_cancellation(self.problem, rounding, self._control.variation.extremes)
             for until, solved in zip((pair.middle, pair.until), pair.halves):
                 step = self._radau.accept(self.index + 1, until, *solved)
                 self.index, self.time, self.state = step.index, step.time, step.state
@@ -188,19 +188,6 @@ class AdaptiveRadau(Scheme):
                 f"{spread[i]:.2g} about {size[i]:.6g}, and rounding leaves an error of about "
                 f"{errors[i]:.1g}. Solve for its difference from that value, or loosen the "
                 "tolerance."
-            )
-
-    def _warn_of_cancellation(self, rounding: np.ndarray) -> None:
-        """Warn of a field whose equation has terms so large that their rounding shows."""
-        variation, errors = self._control.variation, field_sizes(self.problem.comm, rounding)
-        size = np.abs(variation.extremes).max(axis=0)
-        missed = errors > ROUNDED * self._tolerance * np.maximum(variation.so_far, size)
-        for i in np.flatnonzero(missed & self.problem.dynamic)[:1]:
-            log.warning(
-                f"time.tolerance may be missed: rounding can leave an error of about "
-                f"{errors[i]:.1g} in {self.problem.nodes.fields[i]}, since diffusion across a cell "
-                "is so much faster than anything else. Lower the largest diffusion, take larger "
-                "cells there, or loosen the tolerance."
             )
 
     def save(self) -> Snapshot:

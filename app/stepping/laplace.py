@@ -13,7 +13,8 @@ from app.errors import Heartbeat, Stopped, log
 from app.linear.inversion import Demands, Inversion
 from app.linear.shifted import solver_options
 from app.linear.system import Probing, linear_system
-from app.machine.collectives import field_sizes, with_sizes
+from app.machine.collectives import extremes, field_sizes, with_sizes
+from app.solver.rounding import rounding_shares, warn_of_cancellation
 from app.space.problem import Problem
 from app.stepping.adaptive import BETWEEN_FRAMES
 from app.stepping.control import FINEST
@@ -46,6 +47,9 @@ class LaplaceInversion(Integrator):
         inversion = Inversion(system, solver_options(problem), most_vectors, heartbeat)
         try:
             solution, self._final_error = inversion.solve(system, demands)
+            last = solution.states(demands.times[-1:])[0]
+            load = system.diagonal() * (last * rounding_shares(problem)).ravel()
+            rounding = inversion.disturbance(system, problem.spec.time.end, load)
             reduced = inversion.reduced
             self._counts = reduced.counts if reduced else Counter[str]()
             self._description = reduced.description if reduced else "preonly + lu"
@@ -55,8 +59,9 @@ class LaplaceInversion(Integrator):
         self._at = _InBlocks(solution.states, demands.times, initial.size)
         self._rates = _InBlocks(solution.rates, demands.times, initial.size * len(problem.terms))
         # An observable with weights of both signs may be blind to an error of one sign.
-        change = solution.states(demands.times[-1:])[0] - initial
-        self._final_error += FINEST * np.abs(initial + change)
+        change, self._rounding = last - initial, rounding.reshape(problem.shape)
+        self._final_error += FINEST * np.abs(last) + np.abs(self._rounding)
+        self._extremes = extremes(problem.comm, np.concatenate([initial, last]))
         sizes = field_sizes(problem.comm, self._final_error)
         ripple, *rates = solution.ripples()
         self.alternatives = [with_sizes(problem.comm, change, sizes), ripple]
@@ -79,6 +84,7 @@ class LaplaceInversion(Integrator):
             yield Step(
                 self.index, t, self.state, self._at, partial(self._inertia, t), self._inertia
             )
+        warn_of_cancellation(self.problem, self._rounding, self._extremes)
 
     def _inertia(self, t: float) -> np.ndarray:
         return self._with_mass(self._rates(t))

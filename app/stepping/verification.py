@@ -11,9 +11,12 @@ import numpy as np
 
 from app.case.schedule import frame_times
 from app.errors import CaseError, Heartbeat, RunError, log, quiet
-from app.machine.collectives import field_sizes
+from app.machine.collectives import extremes, field_sizes
+from app.solver.equation import StepEquation
+from app.solver.rounding import RoundingError, warn_of_cancellation
 from app.stepping.order import expected_order
 from app.stepping.scheme import Scheme, Step
+from app.stepping.selection import stages
 from app.stepping.stability import Stability
 from app.stepping.thresholds import Thresholds
 
@@ -92,6 +95,24 @@ class Verification:
 
     def _within(self, begin: float, until: float) -> list[float]:
         return [t for t in self._times if begin * (1 + 1e-12) <= t < until * (1 + 1e-12)]
+
+    def rounding(self) -> np.ndarray:
+        """The error that rounding has left in the last state, which a second run shares.
+
+        Warns of a large one.
+        """
+        scheme, problem, time = self._scheme, self._problem, self._problem.spec.time
+        assert time.steps and scheme.variation
+        newton, tau = scheme.solver.newton, time.end / time.steps
+        if not newton.description:  # a finished run was resumed
+            last = StepEquation.euler(problem, scheme.state, time.end, tau, stages(problem.spec))
+            if not newton.linearise(last):
+                return np.zeros(problem.shape)
+        estimate = RoundingError(problem, newton)
+        error = estimate.by_time(estimate.in_step(scheme.state), time.end)
+        scheme.variation.include(extremes(problem.comm, scheme.state))
+        warn_of_cancellation(problem, error, scheme.variation.extremes)
+        return error
 
     def error(self, initial: np.ndarray, rerun: Rerun) -> np.ndarray | None:
         """The errors of the last step's state and inertia, if known. Warns of a large error."""
