@@ -105,8 +105,8 @@ def estimate(simulation: Simulation, note: Note) -> None:
     try:
         with quiet():
             own = Trial(case, domain, note)
-            times, *in_time = _in_time(case, own, domain, note)
-            in_time = list(map(np.add, in_time, simulation.rounded))
+            times, observed, fields = _in_time(case, own, domain, note)
+            in_time = observed + simulation.observed_rounding, fields + simulation.field_rounding
             simulation.bars = simulation.bars.joined("time", simulation.spec, times, *in_time)
             if wants_space:
                 error = _in_space(case, own, domain, note)

@@ -73,7 +73,7 @@ class ReducedBasis:
         self._sides[0] += system.loads
         self._sides[0, 0] -= self._products(self._matrices[0], system.initial[None])[0]
         self._sides *= self._free
-        diagonals = np.array([np.abs(_diagonal(each)) for each in self._matrices])
+        diagonals = np.abs(system.diagonals())
         self._masses = system.comm.allreduce(diagonals[1:].sum(axis=1))
         rng = np.random.default_rng(system.comm.rank)
         sizes = diagonals[0] if diagonals[0].all() else diagonals.sum(axis=0)
@@ -296,10 +296,3 @@ class ReducedBasis:
         for solver in self._solvers:
             solver.close()
         self._solvers = []
-
-
-def _diagonal(matrix: PETSc.Mat) -> np.ndarray:
-    vector = matrix.getDiagonal()
-    values = vector.array_r.copy()
-    vector.destroy()
-    return values

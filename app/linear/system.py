@@ -52,12 +52,12 @@ class LinearSystem:
         """The factors (points, matrices) of the matrices in the transformed operator."""
         return np.column_stack([np.ones_like(z), *(kernel.symbol(z) for kernel in self.kernels)])
 
-    def diagonal(self) -> np.ndarray:
-        """That of K. Collective."""
+    def diagonals(self) -> np.ndarray:
+        """The diagonal of K, then of each mass, as (matrices, unknowns). Collective."""
         sizes = self.comm.allgather(len(self.initial))
         rows = np.repeat(np.arange(len(self.initial)), np.diff(self.starts))
         on = self.columns == sum(sizes[: self.comm.rank]) + rows
-        return np.bincount(rows[on], self.matrices[0, on], len(self.initial))
+        return np.array([np.bincount(rows[on], m[on], len(self.initial)) for m in self.matrices])
 
     def matrix(self, entries: np.ndarray) -> PETSc.Mat:
         """A new matrix with these entries, which the caller owns. Collective."""

@@ -89,7 +89,8 @@ class Simulation:
         self.mesh: MeshData | None = None  # on rank 0, if it came from a file
         self.bars = ErrorBars()  # see `estimate_errors`
         # With a given number of steps, rounding's share in the observables' and the fields' bars.
-        self.rounded: tuple[Any, Any] = 0.0, 0.0
+        self.observed_rounding: np.ndarray | float = 0.0
+        self.field_rounding: np.ndarray | float = 0.0
         self.has_samples, self.sampled = bool(len(sample_times(self.spec))), 0
         self._stack = stack = ExitStack()
         try:
@@ -227,7 +228,8 @@ class Simulation:
             for storage in scheme.storages:
                 storage.close()
             rounding = self._verification.rounding()
-            self.rounded = self.observed_errors([rounding]), field_sizes(self.comm, rounding)
+            self.observed_rounding = self.observed_errors([rounding])
+            self.field_rounding = field_sizes(self.comm, rounding)
             if (found := self._verification.error(self.initial, self._rerun)) is not None:
                 error, inertia = found
         if error is None:
@@ -236,7 +238,8 @@ class Simulation:
             left = scheme.solver.newton.convergence.tolerance * scheme.state
             error = error + np.copysign(left, error)
         observed = self.observed_errors([error, *scheme.alternatives], inertia)
-        observed, fields = map(np.add, (observed, field_sizes(self.comm, error)), self.rounded)
+        observed = observed + self.observed_rounding
+        fields = field_sizes(self.comm, error) + self.field_rounding
         self.bars = self.bars.joined("time", self.spec, (), observed[None], fields)
 
     def observed_errors(self, errors: list[np.ndarray], inertia: Any = 0.0) -> np.ndarray:

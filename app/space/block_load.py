@@ -19,7 +19,8 @@ from app.space.jit import compile_library
 
 # A rule with few points is written out whole, so that a cell's sums stay in registers.
 FEW_POINTS = 16
-# Cells in a block: some vector registers' worth, so that their work overlaps, as few points' does.
+# Cells in a block: a few vector registers' worth, so that their work overlaps. Half as many do
+# where the rule is written out, since its points overlap too.
 LANES, LANES_FOR_FEW = 16, 8
 CHUNK = 2**14  # cells measured at a time, to keep the temporaries small
 

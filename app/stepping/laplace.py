@@ -48,7 +48,7 @@ class LaplaceInversion(Integrator):
         try:
             solution, self._final_error = inversion.solve(system, demands)
             last = solution.states(demands.times[-1:])[0]
-            load = system.diagonal() * (last * rounding_shares(problem)).ravel()
+            load = system.diagonals()[0] * (last * rounding_shares(problem)).ravel()
             rounding = inversion.disturbance(system, problem.spec.time.end, load)
             reduced = inversion.reduced
             self._counts = reduced.counts if reduced else Counter[str]()
